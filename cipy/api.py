@@ -1,0 +1,85 @@
+"""The two entry points: fitting a formula, and loading saved results."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from cipy.errors import check_choice
+from cipy.models.base import read_design
+from cipy.models.table import METHODS, model_class
+from cipy.results import storage
+from cipy.results.results import Results
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "auto",
+    treatment_type: str = "auto",
+    weights: Any = None,
+    cluster: Any = None,
+    bootstrap: str = "auto",
+    reps: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    context: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Results:
+    """Estimate the distributions of potential outcomes, with an instrument.
+
+    Parameters
+    ----------
+    formula
+        ``"y ~ d | z + x1 + x2"``: the outcome, the treatment, the instrument and covariates. Also
+        ``"y ~ d + x | z1 + z2 + x"``, ``"y ~ x + [d ~ z1 + z2]"`` and ``"y ~ d | did(g, t)"``.
+        A formula is Python code: never take one from a stranger.
+    data
+        A pandas or polars data frame, a pyarrow table or a dict of arrays. It is never changed.
+    method
+        "auto" is "copula", or "fuzzy_cic" with ``did(...)``. The others are "control_function",
+        "rotated_qr", "sieve", "2sls", "exogenous", "late" and "ivqr".
+    treatment_type
+        "binary", "ordered", "censored" or "continuous", to override what the values suggest.
+    weights, cluster
+        Sampling weights and cluster labels: a column's name, or one value for each row.
+    bootstrap
+        "multiplier" (from influence functions), or "weighted" or "empirical" (by refitting).
+        "auto" is the multiplier where the method has one, and "weighted" otherwise.
+    reps
+        The number of draws. None is the method's default, and 0 skips inference.
+    seed
+        One seed gives one result, whatever ``n_jobs`` or the joblib backend.
+    n_jobs
+        Processes for refit draws. None follows ``joblib.parallel_config``; without one, it uses
+        every core for a bootstrap that is long enough to gain.
+    progress
+        Whether to show a bar for refit draws. "auto" shows it in terminals and notebooks.
+    context
+        Names for the formula to use, ahead of the caller's own.
+    **options
+        The method's options. Its class documents them, as in ``help(cipy.CopulaIV)``.
+    """
+    check_choice("method", method, ["auto", *METHODS])
+    design = read_design(formula, data, treatment_type, weights, cluster, context)
+    if method == "auto":
+        method = "fuzzy_cic" if design.did else "copula"
+    chosen = model_class(method)
+    chosen._check_names(options)
+    model = chosen(design, **options)
+    return model.fit(bootstrap=bootstrap, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
+
+
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Results:
+    """Open results written by ``res.save``. This runs no code from the file.
+
+    Your own functions are not saved. Pass any that an estimand needs in ``context``, by name.
+    """
+    saved = storage.read(path, context or {})
+    try:
+        chosen = model_class(saved.method)
+        model = chosen._restore(saved.design, saved.options, saved.pinned)
+    except storage.DAMAGE as error:
+        raise storage.damaged(path, error) from error
+    return chosen._results(model, saved.parameters, saved.draws, saved.notes)

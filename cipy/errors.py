@@ -1,0 +1,102 @@
+"""Errors, warnings, and the checks of plain arguments that raise them."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from types import FrameType
+from typing import Any, NamedTuple
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class CipyError(ValueError):
+    """Base of every error that cipy raises on purpose."""
+
+
+class FormulaError(CipyError):
+    """The formula cannot be read, or gives one variable two roles."""
+
+
+class DataError(CipyError):
+    """A column cannot be used as it is."""
+
+
+class IdentificationError(CipyError):
+    """The data and the method do not identify what was asked for."""
+
+
+class CipyWarning(UserWarning):
+    """Base of every warning that cipy issues."""
+
+
+class WeakIdentificationWarning(CipyWarning):
+    """The answer rests on little variation in the instrument."""
+
+
+class Note(NamedTuple):
+    """A line under the summary. Kinds other than ``"note"`` are also issued as warnings."""
+
+    message: str
+    kind: str = "warning"  # "note", "warning" or "weak"
+
+    def issue(self) -> None:
+        """Warn, pointing at the user's line."""
+        if self.kind != "note":
+            category = WeakIdentificationWarning if self.kind == "weak" else CipyWarning
+            warnings.warn(self.message, category, stacklevel=user_frame()[1])
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest calling frame outside cipy, and its stack level as seen by our caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that proposes the nearest known name, or nothing."""
+    names = {str(item).strip().lower(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).strip().lower(), names, n=1)
+    return f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, for a message."""
+    shown = [f"{item:.6g}" if isinstance(item, float) else str(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        allowed = ", ".join(map(repr, choices))
+        raise CipyError(f"{name}={value!r} is not one of {allowed}.{suggest(value, choices)}")
+    return value
+
+
+def check_count(name: str, value: Any, low: int, high: int) -> int:
+    """Return ``value`` if it is a whole number from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise CipyError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float, high: float, *, strict: bool = False) -> float:
+    """Return ``value`` if it is a number from ``low`` to ``high`` (between them, if strict)."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else None
+    if number is None or not (low < number < high if strict else low <= number <= high):
+        span = f"strictly between {low:g} and {high:g}" if strict else f"from {low:g} to {high:g}"
+        raise CipyError(f"{name} must be a number {span}, not {value!r}.")
+    return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False."""
+    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+        raise CipyError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

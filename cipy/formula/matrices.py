@@ -1,0 +1,139 @@
+"""Factors to checked values, and terms to matrices. formulaic does the coding."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FormulaicTerm
+from formulaic.transforms import C
+
+from cipy._typing import Array
+from cipy.errors import DataError, FormulaError, listing
+from cipy.formula.expressions import Categories, Expression, evaluate
+from cipy.formula.frames import clean_column
+from cipy.formula.syntax import MAX_COLUMNS, Term, factors_of, spell
+
+#: A factor's value: one numeric column, several (a spline basis), or categories.
+Value = Array | Categories
+Values = Mapping[Expression, Value]
+
+_WHOLE_LEVEL = re.compile(r"(?<=\d)\.0\]")  # x[T.3.0] reads better as x[T.3]
+
+
+class Columns(NamedTuple):
+    """A matrix with the constant first, each column's name, and the term that it came from."""
+
+    matrix: Array
+    names: list[str]
+    terms: list[Term]
+
+
+def factor_value(
+    factor: Expression,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    state: dict[str, Any] | None = None,
+    *,
+    as_labels: bool = False,
+) -> Value:
+    """Evaluate a factor on clean rows, and insist on one finite value (or basis row) for each."""
+    raw = evaluate(factor, frame.__getitem__, context, {} if state is None else state)
+    contrasts = raw.contrasts if isinstance(raw, Categories) else None
+    raw = raw.values if isinstance(raw, Categories) else getattr(raw, "__wrapped__", raw)
+    if isinstance(raw, dict):
+        raw = np.column_stack([v for key, v in raw.items() if not str(key).startswith("__")])
+    if np.shape(raw)[:1] != (len(frame),) or np.ndim(raw) > 2:
+        raise FormulaError(f"{factor.text} must give one value for each row. Rewrite it so.")
+    if np.ndim(raw) == 2 and np.shape(raw)[1] > 1:
+        return _finite(np.asarray(raw, dtype=np.float64), factor)
+    series = pd.Series(np.ravel(raw) if np.ndim(raw) == 2 else raw, name=factor.text)
+    series = clean_column(series, [], as_labels=as_labels or factor.categorical)
+    if series.dtype == np.float64:
+        return _finite(series.to_numpy(), factor)
+    if series.isna().any():
+        raise DataError(
+            f"{factor.text} leaves {series.isna().sum():,} rows without a level. Cover every value."
+        )
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Categories(series.array, contrasts)
+    if as_labels:
+        return Categories(pd.Categorical(series, ordered=True).rename_categories(str))
+    raise DataError(
+        f"{factor.text} holds dates. Turn them into numbers, or write C({factor.text}) for dummies."
+    )
+
+
+def _finite(values: Array, factor: Expression) -> Array:
+    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if bad.any():
+        raise DataError(
+            f"{factor.text} is infinite or undefined in {bad.sum():,} rows, as with a log of zero "
+            f"or less, or a division by zero. Correct {listing(factor.columns)}, drop those rows, "
+            "or use another transformation."
+        )
+    return values
+
+
+def level_name(level: Any) -> str:
+    """A level as the user wrote it: 3, not 3.0."""
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def _width(value: Value) -> int:
+    if isinstance(value, Categories):
+        return max(len(value.values.categories) - 1, 1)
+    return 1 if value.ndim == 1 else value.shape[1]
+
+
+def check_width(terms: Iterable[Term], values: Values, rows: int) -> None:
+    """Refuse a design that is too wide, before anything is allocated."""
+    widths = {term: math.prod(_width(values[factor]) for factor in term) for term in terms}
+    total, widest = 1 + sum(widths.values()), max(widths, key=widths.__getitem__)
+    mend = f"The widest term is {spell(widest)} ({widths[widest]:,} columns): drop or coarsen it."
+    if total > MAX_COLUMNS:
+        raise DataError(f"The design has {total:,} columns; the limit is {MAX_COLUMNS:,}. {mend}")
+    if total >= rows:
+        raise DataError(f"The design has {total:,} columns but only {rows:,} rows. {mend}")
+
+
+def materialise(
+    terms: Sequence[Term], values: Values, rows: int, *, constant: bool = True
+) -> Columns:
+    """Code the terms to full rank. With ``constant=False`` the constant is not assumed."""
+    ones = Columns(np.ones((rows, 1)), ["Intercept"], [()])
+    if all(len(t) == 1 and getattr(values[t[0]], "ndim", 0) == 1 for t in terms):
+        # Plain numeric columns need no coding, and formulaic costs milliseconds a term.
+        matrix = np.column_stack([*ones.matrix.T[: int(constant)], *(values[t[0]] for t in terms)])
+        names = ones.names[: int(constant)] + [spell(term) for term in terms]
+        return Columns(matrix, names, ones.terms[: int(constant)] + list(terms))
+    keys = {factor: f"\ue000{number}\ue001" for number, factor in enumerate(factors_of(terms))}
+    context = {key: _coded(values[factor]) for factor, key in keys.items()}
+    coded = {FormulaicTerm([Factor(keys[f], eval_method="lookup") for f in t]): t for t in terms}
+    if constant:
+        coded = {FormulaicTerm([Factor("1", eval_method="literal")]): (), **coded}
+    spec = ModelSpec(formula=SimpleFormula(list(coded)), output="numpy", na_action="ignore")
+    try:
+        built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
+    except Exception as error:  # contrasts are the user's objects, and can raise anything
+        raise FormulaError(
+            f"The terms {listing(map(spell, terms))} could not be coded: {error}. Check the "
+            "arguments of C(...)."
+        ) from error
+    names = list(built.model_spec.column_names)
+    names = [_WHOLE_LEVEL.sub("]", name) for name in names]
+    for factor, key in keys.items():
+        names = [name.replace(key, factor.text) for name in names]
+    sources = [coded[term] for term, own in built.model_spec.term_indices.items() for _ in own]
+    return Columns(np.ascontiguousarray(built, dtype=np.float64), names, sources)
+
+
+def _coded(value: Value) -> Any:
+    if isinstance(value, Categories):
+        levels = list(value.values.categories)
+        return C(pd.Series(value.values), value.contrasts, levels=levels)
+    return value if value.ndim == 1 else {j + 1: column for j, column in enumerate(value.T)}

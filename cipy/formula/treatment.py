@@ -1,0 +1,200 @@
+"""Reading the treatment's type, and which of two values means "treated"."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array
+from cipy.errors import CipyError, DataError, Note, check_choice, listing, suggest
+from cipy.formula.expressions import Categories
+from cipy.formula.matrices import Value, level_name
+
+TYPES = ("auto", "binary", "ordered", "censored", "continuous")
+MAX_LEVELS = 50
+MIN_LEVEL_ROWS = 5
+
+_YES = {"yes", "y", "true", "t", "1", "on", "treated", "treatment", "treat"}
+_NO = {"no", "n", "false", "f", "0", "off", "control", "untreated", "placebo", "none"}
+_NEGATION = re.compile(r"(?:not?|non|un|in)[\s_-]*(.+)")
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The treatment's name and type, and the levels of a discrete one.
+
+    Estimators see *doses*: 0 and 1 for a binary treatment, positions 0, 1, ... for ordered text,
+    and otherwise the values themselves.
+    """
+
+    name: str
+    kind: str
+    reason: str
+    doses: tuple[float, ...] = ()
+    labels: tuple[Any, ...] = ()  #: each dose as the data has it: a number or text
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the treatment is binary or ordered."""
+        return bool(self.doses)
+
+    def _numeric_labels(self) -> bool:
+        return self.discrete and not isinstance(self.labels[0], str)
+
+    def amounts(self, doses: Array) -> Array:
+        """Doses in the data's own units, for effects per unit."""
+        return np.interp(doses, self.doses, self.labels) if self._numeric_labels() else doses
+
+    def shown(self, doses: Array) -> Array:
+        """Doses as tables show them."""
+        if self.kind == "ordered" and not self._numeric_labels():
+            return np.array(self.labels, dtype=object)[doses.astype(int)]
+        return self.amounts(doses)
+
+    def dose(self, given: Any) -> float:
+        """The dose that a user's value means."""
+        if given in self.labels:
+            return self.doses[self.labels.index(given)]
+        if self.discrete and (self._numeric_labels() or given not in self.doses):
+            raise CipyError(
+                f"{given!r} is not a level of {self.name}.{suggest(given, self.labels)} "
+                f"Choose from {listing(self.labels, 12)}."
+            )
+        if not isinstance(given, (int, float, np.number)) or not np.isfinite(given):
+            raise CipyError(f"A dose of {self.name} must be a finite number, not {given!r}.")
+        return float(given)
+
+
+def _folded(label: Any) -> str:
+    return " ".join(str(label).split()).casefold()
+
+
+def lookalikes(values: pd.Categorical) -> list[str]:
+    """Labels that differ from another only by case or spaces."""
+    folded = pd.Index([_folded(label) for label in values.categories])
+    return [repr(label) for label in values.categories[folded.duplicated(keep=False)]]
+
+
+def affirmative(values: pd.Categorical) -> int | None:
+    """The position of the level that means yes, of two, if the words or a declared order tell."""
+    labels = [re.sub(r"^\d+[.:)]? +", "", _folded(label)) for label in values.categories]
+    for yes, no in ((1, 0), (0, 1)):
+        negated = _NEGATION.fullmatch(labels[no])
+        if negated and negated[1] == labels[yes]:
+            return yes
+        if labels[no] in _NO and labels[yes] not in _NO:
+            return yes
+        if labels[yes] in _YES - {"y", "t", "1"} and labels[no] not in _YES:
+            return yes
+    return 1 if values.ordered else None
+
+
+def read_treatment(
+    name: str, value: Value, weights: Array, asked: str, notes: list[Note]
+) -> tuple[Treatment, Array]:
+    """The treatment's description, and each row's dose."""
+    check_choice("treatment_type", asked, TYPES)
+    labels, declared = None, isinstance(value, Categories)
+    if isinstance(value, Categories):
+        numbers, labels = _coded(name, value.values)
+    elif value.ndim > 1:
+        raise DataError(
+            f"The treatment {name} has several columns. Put the treatment itself first."
+        )
+    else:
+        numbers = value
+    levels, counts = np.unique(numbers, return_counts=True)
+    if len(levels) < 2:
+        raise DataError(f"The treatment {name} is constant. Use rows in which it varies.")
+    floor = float(weights[numbers == levels[0]].sum() / weights.sum())
+    kind, reason = _detect(len(levels), declared, floor)
+    if asked not in ("auto", kind):
+        if (asked == "binary") != (len(levels) == 2) or (labels and asked != "ordered"):
+            raise DataError(
+                f"treatment_type={asked!r} does not suit {name}, which is {kind} ({reason}). "
+                "Leave treatment_type out, or recode the column."
+            )
+        kind, reason = asked, "set by treatment_type"
+    if kind in ("continuous", "censored"):
+        _note_ties(name, levels, counts, kind, notes)
+        return Treatment(name, kind, reason), numbers
+    labels = labels or tuple(levels.tolist())
+    _check_levels(name, labels, counts)
+    if kind == "binary":
+        numbers, levels = (numbers == levels[1]).astype(np.float64), np.array([0.0, 1.0])
+    return Treatment(name, kind, reason, tuple(levels.tolist()), labels), numbers
+
+
+def _coded(name: str, values: pd.Categorical) -> tuple[Array, tuple[str, ...] | None]:
+    labels = list(values.categories)
+    if not isinstance(labels[0], str):
+        if not values.ordered or labels == sorted(labels):
+            return np.asarray(labels, dtype=np.float64)[values.codes], None
+        labels = [level_name(label) for label in labels]
+    if similar := lookalikes(values):
+        raise DataError(
+            f"The treatment {name} has values that differ only by case or spaces: "
+            f"{listing(similar)}. Clean them with .str.strip().str.lower()."
+        )
+    codes = values.codes.astype(np.float64)
+    if len(labels) == 2:
+        treated = affirmative(values)
+        if treated is None:
+            raise DataError(
+                f"cipy cannot tell which value of {name} means treated: {labels[0]!r} or "
+                f"{labels[1]!r}. Say so, as in I({name} == {labels[1]!r})."
+            )
+        return (codes == treated).astype(np.float64), (labels[1 - treated], labels[treated])
+    if len(labels) > 2 and not values.ordered:
+        raise DataError(
+            f"The treatment {name} is unordered text ({listing(map(repr, labels))}). Order it with "
+            "pd.Categorical(..., categories=[...], ordered=True), or compare two of its values."
+        )
+    return codes, tuple(labels)
+
+
+def _detect(count: int, declared: bool, floor: float) -> tuple[str, str]:
+    if count == 2:
+        return "binary", "two values"
+    if declared:
+        return "ordered", f"{count:,} ordered categories"
+    if count <= 10:
+        return "ordered", f"{count} numeric values"
+    if floor >= 0.05 - 1e-12 and count - 1 > 20:
+        return "censored", f"{floor:.0%} of rows at its minimum, and {count - 1:,} other values"
+    return "continuous", f"{count:,} numeric values"
+
+
+def _check_levels(name: str, labels: tuple[Any, ...], counts: Array) -> None:
+    if len(labels) > MAX_LEVELS:
+        raise DataError(
+            f"The treatment {name} has {len(labels):,} ordered levels; the limit is {MAX_LEVELS}. "
+            "Merge levels, or treat it as continuous."
+        )
+    if counts.min() < MIN_LEVEL_ROWS:
+        raise thin_level(name, labels[int(counts.argmin())], int(counts.min()), MIN_LEVEL_ROWS)
+
+
+def thin_level(name: str, label: Any, rows: int, needed: int) -> DataError:
+    """The error for a treatment level that cannot be fitted."""
+    return DataError(
+        f"Level {level_name(label)} of the treatment {name} has {rows} rows, too few to fit (it "
+        f"needs {needed}). Merge it with a neighbour, as in np.minimum({name}, ...), or use fewer "
+        "covariates."
+    )
+
+
+def _note_ties(name: str, levels: Array, counts: Array, kind: str, notes: list[Note]) -> None:
+    first = int(kind == "censored")
+    top = first + int(counts[first:].argmax())
+    share = counts[top] / counts.sum()
+    if share >= 0.1:
+        notes.append(
+            Note(
+                f"{name} is treated as {kind}, but has heavy ties: {share:.0%} of rows equal "
+                f"{levels[top]:g}. The method assumes none; consider merging values into a few "
+                "levels, or treatment_type='ordered'."
+            )
+        )

@@ -1,0 +1,64 @@
+"""Checks that several estimators share."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import Note, listing
+from cipy.formula.design import Design
+from cipy.inference.estimator import Check
+from cipy.numerics.newton import Status
+
+_STATUS_CHECKS = {
+    Status.FAILED: (
+        "fits that did not converge",
+        0.0,
+        "did not converge, and are kept at the best values found. Try fewer covariates.",
+    ),
+    Status.SEPARATED: (
+        "fits with separation",
+        0.1,
+        "have a covariate that separates the response or does not vary, as rare dummies do in "
+        "the tails. A slight ridge keeps them finite.",
+    ),
+    Status.BOUNDARY: (
+        "fits with extreme dependence",
+        0.0,
+        "ran to nearly perfect dependence, where standard errors mean little. Use a penalty "
+        "above zero, or a stronger instrument.",
+    ),
+}
+
+
+def status_checks(parameters: Parameters) -> Iterator[Check]:
+    """Count the thresholds whose fit did not end in the ordinary way."""
+    codes = np.concatenate([np.ravel(v) for k, v in parameters.items() if k.endswith(".status")])
+    for status, (name, tolerated, message) in _STATUS_CHECKS.items():
+        count = int(np.sum(codes == status))
+        if count or status != Status.BOUNDARY:
+            kind = "warning" if count > tolerated * len(codes) else "note"
+            problem = Note(f"{count:,} of {len(codes):,} threshold fits {message}", kind)
+            yield Check(name, count, f"of {len(codes):,}; want none", problem if count else None)
+
+
+def variation_check(design: Design, groups: dict[str, Array]) -> Check:
+    """Covariates that are constant within a group of rows that is fitted on its own."""
+    found = [
+        f"{design.x_names[j]} where {label}"
+        for label, rows in groups.items()
+        for j in np.flatnonzero(np.ptp(design.x[rows], axis=0) == 0.0)[1:]
+    ]
+    problem = Note(
+        f"A covariate is constant in one arm: {listing(found)}. Outcomes at its other values are "
+        "extrapolated, and the intervals leave that out. Merge rare levels, or drop those rows."
+    )
+    detail = "covariates that do not vary within a treatment level; want none"
+    return Check("constant covariates", len(found), detail, problem if found else None)
+
+
+def rearrangement_check(change: float) -> Check:
+    """Report how far sorting moved a fitted distribution function."""
+    problem = Note(f"Making the distributions monotone moved one by {change:.2f}.", "note")
+    detail = "largest change in a distribution function from making it monotone; want under 0.05"
+    return Check("rearrangement", change, detail, problem if change > 0.05 else None)

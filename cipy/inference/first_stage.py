@@ -1,0 +1,103 @@
+"""How the instrument moves the treatment: a linear regression, and the whole distribution."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import Note, listing
+from cipy.formula.design import Design
+from cipy.inference.averages import Average, AverageEstimator
+from cipy.inference.estimator import Check, Target
+from cipy.inference.regressions import Probit, normal_average
+from cipy.numerics.linear import orthonormaliser, weighted_quantile
+
+#: The usual rule of thumb for the first-stage F statistic.
+WEAK_F = 10.0
+
+
+class LinearStage(NamedTuple):
+    """The instruments' coefficients in a least-squares regression, with robust errors."""
+
+    coefficients: Array
+    std_err: Array
+    statistic: float  #: the F statistic of all of them
+
+
+def linear_stages(design: Design, responses: Iterable[Array]) -> list[LinearStage]:
+    """Regress each response on the covariates and the instruments."""
+    matrix, weights, count = design.exogenous(), design.weights, design.nobs
+    transform = orthonormaliser(matrix, weights)
+    own = slice(design.x.shape[1], None)
+    matrix, units = matrix @ transform, design.nunits
+    correction = units / (units - 1) * (count - 1) / max(count - matrix.shape[1], 1)
+    stages = []
+    for response in responses:
+        slopes = (weights * response) @ matrix / count
+        scores = matrix[:, own] * (weights * (response - matrix @ slopes) / count)[:, None]
+        if design.clusters is not None:
+            scores = np.column_stack([np.bincount(design.clusters, score) for score in scores.T])
+        variance, back = correction * scores.T @ scores, transform[own, own]
+        wald = slopes[own] @ np.linalg.pinv(variance, hermitian=True) @ slopes[own]
+        errors = np.sqrt(np.abs(np.diag(back @ variance @ back.T)))
+        stages.append(LinearStage(back @ slopes[own], errors, float(wald / len(back))))
+    return stages
+
+
+def strength_check(design: Design) -> Check:
+    """The first-stage F statistic, with a warning if it is low."""
+    statistic = linear_stages(design, [design.d])[0].statistic
+    problem = Note(
+        f"The instrument {listing(design.instruments)} barely moves {design.treatment.name} "
+        f"(first-stage F = {statistic:.1f}, under {WEAK_F:g}). Estimates may be far off, and "
+        "intervals too narrow.",
+        "weak",
+    )
+    detail = f"robust F of the instruments in a linear first stage; want over {WEAK_F:g}"
+    return Check("first-stage F", statistic, detail, problem if statistic < WEAK_F else None)
+
+
+def instrument_pull(design: Design) -> Array:
+    """How far each row's instruments move the treatment, at the average covariates."""
+    block = design.instrument_terms
+    average = (design.weights @ block.modifier / design.nobs)[block.pairs[:, 1]]
+    slopes = linear_stages(design, [design.d])[0].coefficients
+    return block.base[:, block.pairs[:, 0]] @ (slopes * average)
+
+
+def instrument_rows(design: Design) -> Array:
+    """A row for each value of a discrete instrument; else for a low, middle and high value."""
+    if design.instrument_values is not None:
+        return design.instrument_values.first
+    only = design.instruments.iloc[:, 0]
+    single = design.instruments.shape[1] == 1 and only.dtype == np.float64
+    key = only.to_numpy() if single else instrument_pull(design)
+    chosen = np.unique(weighted_quantile(key, np.array([0.1, 0.5, 0.9]), design.weights))
+    return np.array([np.argmax(key == value) for value in chosen])
+
+
+class TreatmentDistribution(AverageEstimator):
+    """P(D <= dose) with the instrument set to each value, averaged over the covariates."""
+
+    title = "First stage"
+    eager = ()
+
+    def __init__(self, design: Design, doses: Array) -> None:
+        super().__init__(design, doses[:-1] if design.treatment.discrete else doses, doses)
+        self.rows, values = instrument_rows(design), design.instrument_values
+        self.bases, block = design.instrument_terms.base[self.rows], design.instrument_terms
+        if values is not None and block.plain:  # dummies show the data, not a line through it
+            self.bases = np.eye(len(self.rows))[:, 1:]
+            block = block.with_base(self.bases[values.codes], [str(row) for row in self.rows[1:]])
+        self.expanded = replace(design, instrument_terms=block)
+        names, matrix = design.x_names + block.names, self.expanded.exogenous
+        self.probit = Probit("treatment", design, matrix, names, design.d, self.thresholds)
+        self.regressions = [self.probit]
+
+    def cdf_averages(self, target: Target) -> list[Average]:
+        """Instrument values by doses."""
+        matrices = [partial(self.expanded.exogenous, base=base) for base in self.bases]
+        return [normal_average(self.probit.index(matrix)) for matrix in matrices]

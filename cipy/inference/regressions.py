@@ -1,0 +1,120 @@
+"""Probit distribution regression as one stage of an estimator."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError
+from cipy.formula.design import Design
+from cipy.inference.averages import Average, Index, Linear, Load, Regression, Rows
+from cipy.numerics import normal
+from cipy.numerics.binary import binary_path, likelihood, probit_residuals, slope_ridge, tiled
+from cipy.numerics.linear import Basis, add_product
+from cipy.numerics.noise import Noise
+
+
+class CellRegression(Regression):
+    """A regression on some of the rows, in which identical rows are merged into weights."""
+
+    def __init__(
+        self, name: str, design: Design, values: Array, thresholds: Array, subset: Array | None
+    ) -> None:
+        self.name, self.design, self.values, self.thresholds = name, design, values, thresholds
+        self.subset = np.ones(design.nobs, dtype=bool) if subset is None else subset
+        self._used = self.subset[design.cells.first]
+        self.rows = design.cells.first[self._used]  #: one row of each group of identical rows
+
+    def totals(self, weights: Array) -> Array:
+        """The weight of each of ``rows``."""
+        return self.design.cells.total(weights)[self._used]
+
+    def basis_of(self, matrix: Rows) -> Basis:
+        """Orthonormal coordinates over the whole sample, so that subsets share one scale."""
+        cells = self.design.cells
+        return Basis(matrix(cells.first), cells.total(self.design.weights))
+
+
+def directions(loads: Sequence[Load], transform: Array, information: Array) -> list[Array]:
+    """For each load, the vectors whose product with a row's score is that row's influence."""
+    inverse, found = np.linalg.inv(information), []
+    for load in loads:
+        own = inverse if load.threshold is None else inverse[load.threshold]
+        found.append((own @ (load.gradient @ transform)[:, :, None])[:, :, 0])
+    return found
+
+
+class Probit(CellRegression):
+    """P(value <= threshold | row) = Phi(matrix @ coefficients), at each threshold.
+
+    The matrix starts with the constant. It, ``values`` and ``subset`` must be functions of the
+    design's outcome, treatment, instruments and covariates. Collinear columns get zeros.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        design: Design,
+        matrix: Rows,
+        names: Sequence[str],
+        values: Array,
+        thresholds: Array,
+        subset: Array | None = None,
+    ) -> None:
+        super().__init__(name, design, values, thresholds, subset)
+        self.matrix, self.names = matrix, names
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The coordinates in which the fit is solved."""
+        return self.basis_of(self.matrix)
+
+    @cached_property
+    def _tiles(self) -> Array:
+        return tiled(self.matrix(self.rows) @ self.basis.transform)
+
+    def index(self, matrix: Rows, threshold: int | None = None) -> Index:
+        """The index at other values of the columns."""
+        return Index(self, matrix, threshold)
+
+    def fit(
+        self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
+    ) -> Parameters:
+        guess = None if start is None else self.basis.inside(self.coefficients(start))
+        values, totals = self.values[self.rows], self.totals(weights)
+        if not totals.any():
+            raise DataError(f"The equation for {self.name} has no rows.")
+        path = binary_path(self._tiles, values, self.thresholds, totals, "probit", guess)
+        return {
+            f"{self.name}.coef": self.basis.outside(path.coefficients),
+            f"{self.name}.status": path.status,
+        }
+
+    def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
+        coefficients, transform = self.coefficients(parameters), self.basis.transform
+        values, totals = self.values[self.rows], self.totals(self.design.weights)
+        information = np.diag(slope_ridge(transform.shape[1])) + [
+            likelihood(self._tiles, values, totals, True, float(threshold), at)[2]
+            for threshold, at in zip(self.thresholds, self.basis.inside(coefficients), strict=True)
+        ]
+        found = [transform @ own.T for own in directions(loads, transform, information)]
+
+        def add(rows: Array, arrays: list[Array]) -> None:
+            matrix = self.matrix(rows)
+            scores = probit_residuals(matrix @ coefficients.T, self.values[rows], self.thresholds)
+            scores[~self.subset[rows]] = 0.0
+            for load, direction in zip(loads, found, strict=True):
+                if load.threshold is None:
+                    add_product(arrays[load.average], scores, matrix @ direction)
+                else:
+                    arrays[load.average] += (matrix * scores[:, [load.threshold]]) @ direction
+
+        return Linear(add)
+
+
+def normal_average(index: Index) -> Average:
+    """The average of Phi(index), rearranged row by row."""
+    return Average(
+        [index], normal.cdf, slopes=lambda a: (normal.cdf(a), [normal.pdf(a)]), rearrange=True
+    )

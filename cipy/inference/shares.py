@@ -1,0 +1,172 @@
+"""Intervals for distribution functions, their differences, and the quantiles that they imply."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from cipy._typing import Array
+from cipy.inference.draws import Sample
+from cipy.inference.grids import TIED_ROWS, OutcomeGrid
+from cipy.inference.intervals import Intervals, Limits
+
+#: A quantile sits on a mass point when this share of its draws take one repeated value.
+_ON_A_MASS_POINT = 0.2
+
+
+def _each(values: Array, sample: Sample) -> Array:
+    return np.broadcast_to(values, sample.value.shape).ravel()
+
+
+class ShareIntervals(Intervals):
+    """Agresti and Coull's interval, at the sample size that the standard error implies.
+
+    It is the usual interval in the middle of a distribution. In the tails, where the standard
+    error shrinks with the estimate, it keeps its coverage.
+    """
+
+    def __init__(self, sample: Sample, rows: Array, certain: Array) -> None:
+        """``rows`` counts the data behind each share; ``certain`` ones are 0 or 1 by definition."""
+        super().__init__(sample)
+        self.rows, self.certain = _each(rows, sample), _each(certain, sample)
+
+    @cached_property
+    def size(self) -> Array:
+        """The number of independent rows that would give each share its standard error."""
+        share, variance = self.values, np.maximum(self.std_err**2, 1e-60)
+        # The second term serves a share that was clipped to 0 or 1, and still has some spread.
+        implied = np.maximum(share * (1.0 - share) / variance, np.sqrt(0.25 / variance))
+        thin = self.rows * np.minimum(share, 1.0 - share) < 10.0
+        return np.where(thin, np.minimum(implied, self.rows), implied)
+
+    def _adjusted(self, critical: Array | float) -> tuple[Array, Array]:
+        size = self.size + critical**2
+        centre = (self.values * self.size + critical**2 / 2.0) / size
+        return centre, np.sqrt(centre * (1.0 - centre) / size)
+
+    def studentised(self) -> Array:
+        if not self.sample.refit:
+            return super().studentised()
+        # Refit draws of a share near 0 or 1 are far from normal, and would set the whole band.
+        return np.nan_to_num(self.deviations / np.fmax(self.std_err, self._adjusted(2.0)[1]))
+
+    def limits(self, critical: Array) -> Limits:
+        centre, error = self._adjusted(critical)
+        lower, upper = (np.clip(centre + side * critical * error, 0.0, 1.0) for side in (-1.0, 1.0))
+        fixed = self.certain & self.available
+        return np.where(fixed, self.values, lower), np.where(fixed, self.values, upper)
+
+
+class ShareDifferenceIntervals(Intervals):
+    """Newcombe's interval for a scaled difference of shares, from each share's own limits."""
+
+    def __init__(
+        self, sample: Sample, high: ShareIntervals, low: ShareIntervals, scale: Array
+    ) -> None:
+        super().__init__(sample)
+        self.high, self.low, self.scale = high, low, _each(scale, sample)
+
+    @cached_property
+    def _correlation(self) -> Array:
+        product = 2.0 * self.high.std_err * self.low.std_err
+        shared = self.high.std_err**2 + self.low.std_err**2 - (self.std_err / self.scale) ** 2
+        return np.clip(shared / np.where(product > 0.0, product, np.inf), -1.0, 1.0)
+
+    def _margins(self, critical: Array) -> Limits:
+        def combined(one: Array, other: Array) -> Array:
+            square = np.maximum(one**2 + other**2 - 2.0 * self._correlation * one * other, 0.0)
+            return np.maximum(np.sqrt(square) * np.abs(self.scale), critical * self.std_err)
+
+        high, low = (np.abs(np.array(s.limits(critical)) - s.values) for s in (self.high, self.low))
+        down, up = combined(high[0], low[1]), combined(high[1], low[0])
+        return np.where(self.scale > 0.0, down, up), np.where(self.scale > 0.0, up, down)
+
+    def studentised(self) -> Array:
+        if not self.sample.refit:
+            return super().studentised()
+        scale = np.mean(self._margins(np.array(2.0)), axis=0) / 2.0
+        return self.deviations / np.where(scale > 0.0, scale, np.inf)
+
+    def limits(self, critical: Array) -> Limits:
+        down, up = self._margins(critical)
+        return self.values - down, self.values + up
+
+    def centred(self) -> None:
+        return None
+
+
+def on_mass_points(quantiles: Sample, grid: OutcomeGrid) -> Array:
+    """Which quantiles cannot be bootstrapped directly, because the outcome is tied there."""
+    if quantiles.draws is None or grid.discrete:
+        return np.full(quantiles.value.shape, quantiles.draws is not None)
+    draws = np.sort(quantiles.draws, axis=0)
+    run = max(int(_ON_A_MASS_POINT * len(draws)), 1)
+    position = np.minimum(np.searchsorted(grid.values, draws[run:]), len(grid.values) - 1)
+    return ((draws[run:] == draws[:-run]) & (grid.counts[position] >= TIED_ROWS)).any(axis=0)
+
+
+class InvertedIntervals(Intervals):
+    """Quantiles and their contrasts, where the outcome has mass points.
+
+    Rows on a mass point invert the distribution's band, and take the difference of those sets
+    (Chernozhukov, Fernandez-Val, Melly and Wuthrich 2020). Other rows keep the usual interval.
+    One critical value covers both kinds.
+    """
+
+    remark = (
+        "The outcome has mass points, so quantile intervals there invert the distribution's band. "
+        "They are conservative, and the standard error is the one that they imply."
+    )
+
+    def __init__(
+        self,
+        sample: Sample,
+        shares: ShareIntervals,
+        grid: OutcomeGrid,
+        levels: Array,
+        contrast: Array,
+        tied: Array,
+    ) -> None:
+        """``contrast`` weighs the doses for each curve; ``tied`` is doses by levels."""
+        super().__init__(sample)
+        self.shares, self.grid, self.levels, self.contrast = shares, grid, levels, contrast
+        self.inverted = (np.abs(contrast) @ tied > 0.0).ravel()
+        self.plain = Intervals(sample)
+
+    def _band(self, critical: Array) -> Array:
+        """The distributions' band: its two sides, by doses, by thresholds."""
+        return np.reshape(self.shares.limits(critical), (2, self.contrast.shape[1], -1))
+
+    def _sets(self, critical: Array) -> Limits:
+        """Limits for every row at one critical value."""
+        high, low = self.grid.quantiles(np.sort(self._band(critical)), self.levels)
+        plus, minus = np.maximum(self.contrast, 0.0), np.minimum(self.contrast, 0.0)
+        return (plus @ low + minus @ high).ravel(), (plus @ high + minus @ low).ravel()
+
+    def limits(self, critical: Array) -> Limits:
+        lower, upper = self.plain.limits(critical)
+        each = np.broadcast_to(critical, self.values.shape)
+        for value in np.unique(each[self.inverted]):
+            rows = self.inverted & (each == value)
+            lower[rows], upper[rows] = (side[rows] for side in self._sets(value))
+        return np.minimum(lower, self.values), np.maximum(upper, self.values)
+
+    @cached_property
+    def std_err(self) -> Array:
+        critical = self._student(ndtri(0.975))
+        lower, upper = self.limits(critical)
+        return (upper - lower) / (2.0 * critical)
+
+    def studentised(self) -> Array:
+        # Only the part of the distribution's band that can reach the quantiles need hold.
+        lower, upper = self._band(np.array(4.0))
+        above, below = upper >= self.levels.min(), lower <= self.levels.max()
+        above[:, :-1], below[:, 1:] = above[:, 1:].copy(), below[:, :-1].copy()
+        above[:, -1] = below[:, 0] = True
+        shares = self.shares.studentised()[:, (above & below).ravel()]
+        smooth = self.plain.studentised()[:, ~self.inverted]
+        count = min(len(shares), len(smooth))
+        return np.hstack([shares[:count], -shares[:count], smooth[:count]])
+
+    def centred(self) -> None:
+        return None

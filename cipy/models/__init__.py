@@ -1,0 +1,1 @@
+"""One estimator per file or folder, and the table of methods."""

@@ -1,0 +1,1 @@
+"""Copula invariance: potential-outcome distributions from as little as one binary instrument."""

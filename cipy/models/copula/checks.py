@@ -1,0 +1,122 @@
+"""What the data can say about the conditions behind copula invariance."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import Note, listing
+from cipy.formula.matrices import level_name
+from cipy.inference.estimator import Check
+from cipy.inference.first_stage import WEAK_F, linear_stages
+from cipy.inference.regressions import Probit
+from cipy.models.copula.instruments import Coding
+from cipy.models.copula.selected import SelectedOutcome
+from cipy.numerics import normal
+from cipy.numerics.newton import shares_below
+
+#: Past this share of the information about rho, the penalty and not the data sets the answer.
+WEAK_SHARE = 0.1
+
+
+def level_text(regression: SelectedOutcome) -> str:
+    """Such as "kids = 3"."""
+    design = regression.design
+    shown = design.treatment.shown(design.d[regression.rows[:1]])[0]
+    return f"{design.treatment.name} = {level_name(shown)}"
+
+
+def _extreme_indexes(coding: Coding, first: Probit, parameters: Parameters) -> tuple[Array, Array]:
+    """The weights of the distinct rows, and their cuts at the instrument's two extremes."""
+    design, coded = coding.design, coding(coding.design)
+    matrices = (coded.exogenous(design.profiles.first, base) for base in coding.extremes)
+    indexes = np.array([matrix @ first.coefficients(parameters).T for matrix in matrices])
+    return design.profiles.total(design.weights) / design.nobs, indexes
+
+
+def relevance(coding: Coding, first: Probit, parameters: Parameters) -> Iterator[Check]:
+    """Whether the instrument moves the treatment at each cut, and always in one direction."""
+    design, treatment, cuts = coding.design, coding.design.treatment, first.thresholds
+    shown = [f"{cut:.4g}" if isinstance(cut, float) else cut for cut in treatment.shown(cuts)]
+    if treatment.kind != "binary" or coding.pair:
+        own = coding.only_pair() if coding.pair else design
+        found = [stage.statistic for stage in linear_stages(own, (design.d <= cut for cut in cuts))]
+        weak = listing((cut for cut, f in zip(shown, found, strict=True) if f < WEAK_F), 11)
+        problem = Note(
+            f"The instrument barely moves the share with {treatment.name} at or below {weak} "
+            f"(F under {WEAK_F:g}). Results there may be far off, and intervals too narrow.",
+            "weak",
+        )
+        for cut, f in zip(shown, found, strict=True):
+            detail = f"robust F for the share at or below it; want over {WEAK_F:g}"
+            yield Check(f"relevance at {cut}", f, detail, problem if f < WEAK_F else None)
+    varies = coding.saturate or not design.instrument_terms.plain
+    if treatment.kind != "ordered" and not varies:
+        return
+    weights, indexes = _extreme_indexes(coding, first, parameters)
+    if treatment.kind == "ordered":
+        shifts = weights @ np.subtract(*normal.cdf(indexes))
+        against = int(min(np.sum(shifts > 0.0), np.sum(shifts < 0.0)))
+        problem = Note(
+            f"The instrument raises {treatment.name} at some levels and lowers it at others, so "
+            "the dominance condition fails and middle levels may not be identified. Merge levels.",
+            "weak",
+        )
+        detail = "cuts that the instrument moves against the others; want none"
+        yield Check("dominance", against, detail, problem if against else None)
+    if varies:
+        gaps = indexes[1] - indexes[0]
+        typical = weights @ gaps
+        shares = weights @ (gaps * np.sign(typical) < 0.1 * np.abs(typical))
+        problem = Note(
+            f"The instrument's effect on {treatment.name} changes sign or nearly vanishes for up "
+            f"to {shares.max():.0%} of rows (at {listing(np.array(shown)[shares > 0.01])}), and "
+            "the estimator divides by it. Interact the instrument with fewer covariates.",
+            "weak",
+        )
+        detail = (
+            "share of rows where the first-stage gap changes sign or nearly vanishes; want none"
+        )
+        failed = shares.max() > 0.01 and not treatment.discrete
+        yield Check("first-stage gap", shares.max(), detail, problem if failed else None)
+
+
+def penalty_shares(
+    regressions: Sequence[SelectedOutcome], parameters: Parameters
+) -> Iterator[Check]:
+    """How much of the information about each level's dependence is the penalty's."""
+    shares = {}
+    for own in regressions:
+        below = shares_below(own.values[own.rows], own.thresholds, own.totals(own.design.weights))
+        distance = np.abs(below - 0.5)
+        central = distance <= max(0.4, distance.min())
+        shares[level_text(own)] = float(np.median(parameters[f"{own.name}.penalty_share"][central]))
+    weak = [f"{share:.0%} at {name}" for name, share in shares.items() if share > WEAK_SHARE]
+    supplies = "supplies" if regressions[0].penalty else "would, at its default, supply"
+    problem = Note(
+        f"The instrument says little about selection: the penalty {supplies} a large share of the "
+        f"information about the dependence ({listing(weak)}). Estimates lean toward those that "
+        "ignore selection. Read the bands, not the points.",
+        "weak",
+    )
+    for name, share in shares.items():
+        detail = f"median share of the information about the dependence; want under {WEAK_SHARE}"
+        yield Check(
+            f"penalty share, {name}", share, detail, problem if share > WEAK_SHARE else None
+        )
+
+
+def overlap(
+    coding: Coding, first: Probit, parameters: Parameters, regressions: Sequence[SelectedOutcome]
+) -> Check:
+    """The share of rows whose covariates all but rule out some level, whatever the instrument."""
+    weights, indexes = _extreme_indexes(coding, first, parameters)
+    mass = np.diff(normal.cdf(indexes), prepend=0.0, append=1.0).max(axis=0)[:, : len(regressions)]
+    share = float(weights @ (mass < np.minimum(0.01, 0.1 * (weights @ mass))).any(axis=1))
+    problem = Note(
+        f"For {share:.0%} of rows the covariates all but rule out some level of "
+        f"{coding.design.treatment.name}, so their outcomes there are extrapolated. Use where= to "
+        "leave them out."
+    )
+    detail = "share of rows with under a 1% chance of some level; want under 0.05"
+    return Check("overlap", share, detail, problem if share > 0.05 else None)

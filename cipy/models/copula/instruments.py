@@ -1,0 +1,159 @@
+"""How the instrument is coded, and which of its values the model compares."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import CipyError, listing
+from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
+from cipy.inference.first_stage import instrument_pull
+from cipy.numerics.linear import independent_columns, orthonormaliser, weighted_quantile
+
+
+class Coding:
+    """The instrument's terms: as written, or expanded to dummies or a spline."""
+
+    def __init__(
+        self,
+        design: Design,
+        *,
+        saturate: bool = False,
+        expand: bool = False,
+        invariant_at: Any = None,
+    ) -> None:
+        self.design, self.saturate, values = design, saturate, design.instrument_values
+        self.base, self.names = design.instrument_terms.base, list[str]()
+        #: The two instrument values, by number, at which alone invariance is assumed.
+        self.pair = None if invariant_at is None else self._read_pair(invariant_at)
+        if values is not None and len(values.first) > 2 and (saturate or expand or self.pair):
+            self.base = np.eye(len(values.first))[values.codes, 1:]
+            self.names = [self.label(number) for number in range(1, len(values.first))]
+        elif values is None and expand:
+            self.base = self._spline()
+            self.names = [f"spline {j + 1}" for j in range(self.base.shape[1])]
+
+    def label(self, number: int) -> str:
+        """A dummy's name."""
+        assert self.design.instrument_values is not None
+        value = self.design.instrument_label(self.design.instrument_values.first[number])
+        parts = value if isinstance(value, tuple) else (value,)
+        return f"{listing(self.design.instruments)}[{listing(map(level_name, parts))}]"
+
+    def _read_pair(self, given: Any) -> tuple[int, int]:
+        design, values = self.design, self.design.instrument_values
+        if values is None:
+            raise CipyError(
+                f"invariant_at= needs an instrument with a few values, but "
+                f"{listing(design.instruments)} has many. Bin it first."
+            )
+        known = [design.instrument_label(row) for row in values.first]
+        listed = list(given) if isinstance(given, (list, tuple, np.ndarray)) else []
+        listed = [tuple(value) if np.ndim(value) else value for value in listed]
+        if len(listed) != 2 or listed[0] == listed[1] or any(v not in known for v in listed):
+            raise CipyError(
+                f"invariant_at= must be two different values of {listing(design.instruments)}, "
+                f"not {given!r}. Choose from {listing(known, 20)}."
+            )
+        return known.index(listed[0]), known.index(listed[1])
+
+    def _spline(self) -> Array:
+        """Each column, with a change of slope at its terciles."""
+        design, columns = self.design, list(self.base.T)
+        for column in self.base.T:
+            knots = weighted_quantile(column, np.array([1 / 3, 2 / 3]), design.weights)
+            columns += [np.maximum(column - knot, 0.0) for knot in knots]
+        base = np.column_stack(columns)
+        return base[:, independent_columns(base, design.weights)]
+
+    def __call__(self, design: Design) -> Design:
+        """The design, or one with covariates moved by ``at=``, under this coding."""
+        block = design.instrument_terms
+        if not self.names and not self.saturate:
+            return design
+        own = {
+            int(base): name
+            for (base, by), name in zip(block.pairs, block.names, strict=True)
+            if not by
+        }
+        names = self.names or [
+            own.get(j, listing(design.instruments)) for j in range(self.base.shape[1])
+        ]
+        if self.saturate:
+            extra = [
+                j for j, name in enumerate(block.modifier_names) if j and name not in design.x_names
+            ]
+            modifier = np.hstack([design.x, block.modifier[:, extra]])
+            labels = ("", *design.x_names[1:], *(block.modifier_names[j] for j in extra))
+            pairs = np.column_stack([np.zeros(len(labels), int), np.arange(len(labels))])
+            block = replace(block, modifier=modifier, modifier_names=labels, pairs=pairs)
+        return replace(design, instrument_terms=block.with_base(self.base, names))
+
+    def value(self, number: int) -> Array:
+        """The base row of one value of a discrete instrument."""
+        assert self.design.instrument_values is not None
+        return self.base[self.design.instrument_values.first[number]]
+
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        """The base rows with the least and the most treatment: compliers move between them."""
+        design = self.design
+        if self.pair:
+            return self.value(self.pair[0]), self.value(self.pair[1])
+        coded = design.instrument_terms.with_base(self.base, self.names) if self.names else None
+        pull = instrument_pull(design if coded is None else replace(design, instrument_terms=coded))
+        return self.base[pull.argmin()], self.base[pull.argmax()]
+
+    @cached_property
+    def line(self) -> tuple[Array, Array]:
+        """The centre and directions of the least-squares line through the instrument's values.
+
+        The directions' cross-product is the base's covariance given the covariates, so that the
+        line weighs instrument values as two-stage least squares does.
+        """
+        design, count = self.design, self.base.shape[1]
+        if self.pair:
+            low, high = self.extremes
+            return (low + high) / 2.0, (high - low)[None]
+        centre, matrix = design.weights @ self.base / design.nobs, np.hstack([design.x, self.base])
+        if count == 1:
+            return centre, np.sqrt(design.weights @ (self.base - centre) ** 2 / design.nobs)[None]
+        if not independent_columns(matrix[:, 1:], design.weights).all():
+            matrix = np.hstack([design.x[:, :1], self.base])
+        return centre, np.linalg.inv(orthonormaliser(matrix, design.weights)[-count:, -count:])
+
+    @cached_property
+    def probes(self) -> Array:
+        """Centred functions of the instrument, with which the model's residuals should not vary."""
+        design, values = self.design, self.design.instrument_values
+        probes = self.base if values is None else np.eye(len(values.first))[values.codes]
+        return probes - design.weights @ probes / design.nobs
+
+    def other_values(self) -> tuple[Array, list[str]]:
+        """Dummies, with names, for the instrument values at which invariance is not assumed."""
+        values = self.design.instrument_values
+        if values is None or self.pair is None:
+            return np.empty((self.design.nobs, 0)), []
+        others = [number for number in range(len(values.first)) if number not in self.pair]
+        return 1.0 * (values.codes[:, None] == others), [self.label(number) for number in others]
+
+    def only_pair(self) -> Design:
+        """The design whose instrument is the second of ``pair``, against the first."""
+        design, values = self.design, self.design.instrument_values
+        assert values is not None and self.pair is not None
+        x = np.hstack([design.x, self.other_values()[0]])
+        x = x[:, np.r_[True, independent_columns(x[:, 1:], design.weights)]]
+        base = 1.0 * (values.codes[:, None] == self.pair[1])
+        block = design.instrument_terms.with_base(base, [self.label(self.pair[1])])
+        return replace(design, x=x, instrument_terms=block)
+
+    def values_with(self, *conditions: Array) -> int:
+        """How many of the compared instrument values have rows that meet each condition."""
+        values = self.design.instrument_values
+        if values is None:
+            return 2 * all(condition.any() for condition in conditions)
+        met = np.all([values.total(condition) > 0 for condition in conditions], axis=0)
+        return int(met[list(self.pair or range(len(met)))].sum())

@@ -1,0 +1,131 @@
+"""The copula method's options, and the choice of estimator that they and the data imply."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import (
+    CipyError,
+    IdentificationError,
+    Note,
+    check_choice,
+    check_flag,
+    check_number,
+    listing,
+)
+from cipy.formula.matrices import level_name
+from cipy.formula.subgroups import term_columns
+from cipy.formula.syntax import MAX_COLUMNS
+from cipy.formula.treatment import thin_level
+from cipy.inference.estimator import Estimator
+from cipy.inference.grids import Grid, dose_grid, keep_doses, outcome_thresholds
+from cipy.models.base import Model
+from cipy.models.copula.estimator import CopulaEstimator, Settings
+from cipy.models.copula.instruments import Coding
+from cipy.models.copula.results import CopulaResults
+from cipy.numerics.local_copulas import LOCAL_COPULAS
+
+_COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CopulaIV(Model):
+    """Distributional effects under copula invariance, for any type of treatment.
+
+    Parameters
+    ----------
+    y_grid
+        Outcome thresholds: a count, or the points. The default is every value of an outcome with
+        up to 100, and otherwise about 100 quantiles with the mass points.
+    d_grid
+        Doses of a continuous treatment: a count, or the points. The default is the deciles and
+        quartiles.
+    dependence
+        Covariate terms on which a discrete treatment's local dependence may depend, such as
+        ``"age + female"``. ``"1"`` is none and ``"."`` is all.
+    penalty
+        Shrinks a discrete treatment's dependence toward zero, with the weight of about this many
+        observations. 0 is the paper's estimator.
+    interact
+        Whether to interact the instrument with every other term.
+    copula
+        The local copula: "gaussian"; "frank" or "clayton" for a discrete treatment; "spearman"
+        for a continuous one.
+    restriction
+        What the dependence may not vary with: the "instrument", or for a binary treatment the
+        "outcome" or the "treatment" (appendix E).
+    invariant_at
+        Two values of a discrete instrument, if invariance is assumed at those alone.
+    """
+
+    method = "copula"
+    _results = CopulaResults
+
+    y_grid: Grid = None
+    d_grid: Grid = None
+    dependence: str = "1"
+    penalty: float = 1.0
+    interact: bool = False
+    copula: str = "gaussian"
+    restriction: str = "instrument"
+    invariant_at: Any = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design, settings = self.design, self._settings()
+        check_choice("restriction", self.restriction, ["instrument"])
+        saturate = check_flag("interact", self.interact)
+        coding = Coding(design, saturate=saturate, invariant_at=self.invariant_at)
+        self._check_size(coding, settings)
+        thresholds = outcome_thresholds(design, self.y_grid)
+        doses = self._supported(coding, dose_grid(design, self.d_grid, notes), notes)
+        return CopulaEstimator(coding, thresholds, doses, settings)
+
+    def _settings(self) -> Settings:
+        treatment = self.design.treatment
+        allowed = _COPULAS.get(treatment.kind, list(LOCAL_COPULAS))
+        if check_choice("copula", self.copula, [*LOCAL_COPULAS, "spearman"]) not in allowed:
+            raise CipyError(
+                f"copula={self.copula!r} does not suit {treatment.name}, which is "
+                f"{treatment.kind}. Choose from {listing(map(repr, allowed))}."
+            )
+        columns = term_columns(self.design, self.dependence)
+        if len(columns) > 1 and treatment.kind == "continuous":
+            raise CipyError(
+                f"dependence= is for discrete treatments, and {treatment.name} is continuous. Its "
+                "dependence varies with covariates that interact with the instrument: write z:x, "
+                "or use interact=True."
+            )
+        return Settings(self.copula, columns, check_number("penalty", self.penalty, 0.0, 1e12))
+
+    def _check_size(self, coding: Coding, settings: Settings) -> None:
+        design, treatment = self.design, self.design.treatment
+        terms = design.x.shape[1] + (not treatment.discrete) * len(design.treatment_terms.names)
+        width = terms * (1 + coding.base.shape[1])
+        if coding.saturate and width > min(MAX_COLUMNS, design.nobs - 1):
+            raise CipyError(
+                f"interact=True needs {width:,} columns, too many for {design.nobs:,} rows and the "
+                f"limit of {MAX_COLUMNS:,}. Write the interactions that you need, as in z:x."
+            )
+        needed = design.x.shape[1] + len(settings.columns) + 1
+        for dose, label in zip(treatment.doses, treatment.labels, strict=True):
+            if (rows := int(np.sum(design.d == dose))) < needed:
+                raise thin_level(treatment.name, label, rows, needed)
+
+    def _supported(self, coding: Coding, doses: Array, notes: list[Note]) -> Array:
+        """The doses that occur at two instrument values, which identification needs."""
+        design, treatment, d = self.design, self.design.treatment, self.design.d
+        instrument = listing(design.instruments)
+        if not treatment.discrete:
+            usable = np.array([coding.values_with(d <= dose, d > dose) >= 2 for dose in doses])
+            reason = f"not inside the range of {treatment.name} at two values of {instrument}"
+            return keep_doses(doses, usable, reason, notes)
+        for dose, label in zip(doses, treatment.labels, strict=True):
+            if coding.values_with(d == dose) < 2:
+                raise IdentificationError(
+                    f"{treatment.name} = {level_name(label)} occurs at fewer than two values of "
+                    f"{instrument}, so its distribution is not identified. Merge it with a "
+                    f"neighbouring level, or fit a binary treatment such as I({treatment.name} > ...)."
+                )
+        return doses

@@ -1,0 +1,130 @@
+"""What only the copula method reports: local dependence, and the tests built on it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from cipy._typing import Array
+from cipy.errors import CipyError, IdentificationError, Note, check_flag, check_number, listing
+from cipy.inference.draws import Draws, Sample
+from cipy.inference.grids import lists_points, numbers
+from cipy.inference.intervals import CorrelationIntervals, HypothesisTest, Intervals
+from cipy.models.copula.estimator import CopulaEstimator
+from cipy.models.copula.instruments import Coding
+from cipy.numerics.linear import weighted_quantile
+from cipy.numerics.normal import implied_correlation
+from cipy.results.estimate import Estimate
+from cipy.results.fitted import At
+from cipy.results.results import Results
+
+
+def _marginal(both: Array, v: float) -> Array:
+    """Solve equation (D.5), from distributions stacked above their joints with V."""
+    shares, joint = np.split(both, 2, axis=-2)
+    return implied_correlation(ndtri(np.clip(shares, 1e-9, 1.0 - 1e-9)), ndtri(v), joint)
+
+
+class CopulaResults(Results):
+    """Results of ``method="copula"``."""
+
+    def dependence(
+        self,
+        y: ArrayLike | None = None,
+        d: Any = None,
+        *,
+        marginal: bool = False,
+        v: float = 0.5,
+        where: str | None = None,
+        at: At = None,
+    ) -> Estimate:
+        """Local dependence between Y(d) and the selection rank V, averaged over the covariates.
+
+        It is positive where those more inclined to treatment have higher potential outcomes.
+        ``marginal=True`` gives that of the unconditional distribution, at V = ``v`` (Remark D.2).
+        """
+        estimator: Any = self._estimator
+        if not estimator.offers("dependence"):
+            raise self._lacks("dependence", "a design in which the instrument forces no treatment")
+        query, curves = self._query("all", where, at), self._levels(d)
+        known = estimator.dependence_known(self._parameters)
+        points = self._central(known) if y is None else numbers("y", y)
+        between = self._between_thresholds(points)
+        if check_flag("marginal", marginal):
+            v = check_number("v", v, 0.0, 1.0, strict=True)
+            sample = self._sample("joint", query.target, v).map(lambda a: _marginal(a @ between, v))
+            name = f"Marginal local dependence at v = {v:g}"
+        else:
+            sample = self._sample("dependence", query.target).map(lambda a: a @ between)
+            name = f"Local dependence ({estimator.dependence_name})"
+        sample = self._at_doses(sample, curves.doses)
+        unknown = self._at_doses(Sample(~known @ between), curves.doses).value > 0.0
+        if unknown.any():
+            Note(
+                f"At y = {listing(points[unknown.any(axis=0)].tolist())} every outcome of some "
+                "treatment level lies on one side, so its dependence is not identified and is NaN."
+            ).issue()
+        sample = replace(sample, value=np.where(unknown, np.nan, sample.value))
+        kind = CorrelationIntervals if marginal or estimator.dependence_name == "rho" else Intervals
+        labels = self._labels(name, query, steps=estimator.grid.discrete)
+        return Estimate(kind(sample), curves.along("y", points), labels)
+
+    def _central(self, known: Array) -> Array:
+        """The user's own grid, or the default one without its tails, where rho is mostly noise."""
+        thresholds = self._estimator.thresholds
+        if lists_points(self.model.y_grid):
+            return thresholds
+        distance = np.abs(self._estimator.grid.share(thresholds) - 0.5) + ~known.all(axis=0)
+        return thresholds[distance <= max(0.451, distance.min())]
+
+    def _between_thresholds(self, y: Array) -> Array:
+        """Thresholds by points: the weights that interpolate."""
+        thresholds = self._estimator.thresholds
+        interval, part = self._estimator.grid.locate(y)
+        outside = (interval == 0) | ((interval == len(thresholds)) & (part > 0.0))
+        if outside.any():
+            raise IdentificationError(
+                f"Dependence is estimated for {self._design.outcome} from {thresholds[0]:g} to "
+                f"{thresholds[-1]:g}, not at {listing(y[outside].tolist())}. Widen y_grid."
+            )
+        position = np.arange(len(thresholds))[:, None]
+        return (position == interval - 1) * (1.0 - part) + (position == interval) * part
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that the local dependence is zero at every dose and outcome."""
+        null = f"{self._design.treatment.name} is exogenous (local dependence is zero everywhere)"
+        return replace(self.dependence().test("zero"), null=null)
+
+    def test_overidentification(self) -> HypothesisTest:
+        """Test that one local dependence fits every instrument value (Remark 3.3).
+
+        The model is fitted again at five thresholds, with the instrument as dummies or a spline.
+        The test uses multiplier draws.
+        """
+        design, fitted, values = self._design, self._estimator, self._design.instrument_values
+        if values is not None and len(values.first) < 3:
+            raise IdentificationError(
+                f"{listing(design.instruments)} has two values, which identify the model exactly. "
+                "A test needs an instrument with three or more values, or several instruments."
+            )
+        if not isinstance(fitted, CopulaEstimator) or fitted.coding.pair:
+            raise CipyError(
+                "This fit does not assume invariance at every instrument value, so nothing is left "
+                "to test. Fit without invariant_at= and restriction=."
+            )
+        levels = np.array([0.15, 0.3, 0.5, 0.7, 0.85])
+        thresholds = np.unique(weighted_quantile(design.y, levels, design.weights))
+        thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
+        doses = fitted.doses
+        if not design.treatment.discrete:
+            doses = np.unique(doses[[0, len(doses) // 4, len(doses) // 2, 3 * len(doses) // 4]])
+        coding = Coding(design, saturate=fitted.coding.saturate, expand=True)
+        estimator = CopulaEstimator(coding, thresholds, doses, fitted.settings)
+        draws = Draws("multiplier", max(self._draws.reps, 999), self._draws.seed)
+        sample = draws.sample(
+            estimator, estimator.solve(design.weights), "moments", estimator.headline
+        )
+        null = "the local dependence is the same at every instrument value"
+        return replace(Intervals(sample).test("zero", ""), null=null)

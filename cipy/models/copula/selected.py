@@ -1,0 +1,142 @@
+"""The outcome equation of one level of a discrete treatment, as a stage of an estimator."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError
+from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load, Rows
+from cipy.inference.regressions import CellRegression, Probit, directions
+from cipy.numerics.linear import Basis, add_product, blocks
+from cipy.numerics.local_copulas import LocalCopula
+from cipy.numerics.noise import Noise
+from cipy.numerics.selection import SelectedRows
+
+#: First-stage indexes are held inside this, so that no row's own level has probability zero.
+MAX_CUT = 6.5
+
+
+class SelectedOutcome(CellRegression):
+    """Step 2 of Algorithms 5.1 and 5.2. Coefficients are beta on x, then gamma on g."""
+
+    stage = 2
+
+    def __init__(
+        self,
+        name: str,
+        first: Probit,
+        level: int,
+        subset: Array,
+        thresholds: Array,
+        copula: LocalCopula,
+        g: Rows,
+        g_names: Sequence[str],
+        penalty: float,
+    ) -> None:
+        """``level`` counts from zero: its rows lie between cuts ``level - 1`` and ``level``."""
+        design = first.design
+        super().__init__(name, design, design.y, thresholds, subset)
+        self.first, self.copula, self.g, self.penalty = first, copula, g, penalty
+        self.names = [*design.x_names, *(f"dependence: {term}" for term in g_names)]
+        top = level == len(first.thresholds) and first.design.treatment.discrete
+        self.cuts = (level - 1 if level else None), (None if top else level)
+        self.split = design.x.shape[1]
+
+    @cached_property
+    def _bases(self) -> tuple[Basis, Basis]:
+        return self.basis_of(self.design.x.__getitem__), self.basis_of(self.g)
+
+    @cached_property
+    def _transform(self) -> Array:
+        return block_diag(*(basis.transform for basis in self._bases))
+
+    def _inside(self, parameters: Parameters) -> Array:
+        parts = np.hsplit(self.coefficients(parameters), [self.split])
+        return np.hstack(
+            [basis.inside(part) for basis, part in zip(self._bases, parts, strict=True)]
+        )
+
+    def _selected(self, parameters: Parameters, rows: Array) -> SelectedRows:
+        index = self.first.matrix(rows) @ self.first.coefficients(parameters).T
+        if self.design.treatment.discrete:  # separate probits can cross
+            index = np.sort(index, axis=1)
+        lower, upper = (
+            None if c is None else np.clip(index[:, c], -MAX_CUT, MAX_CUT) for c in self.cuts
+        )
+        if lower is not None and upper is not None:
+            upper = np.maximum(upper, lower + 1e-6)
+        x, g = (
+            self.design.x[rows] @ self._bases[0].transform,
+            self.g(rows) @ self._bases[1].transform,
+        )
+        return SelectedRows(self.copula, x, g, self.values[rows], lower, upper)
+
+    def fit(
+        self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
+    ) -> Parameters:
+        totals = self.totals(weights)
+        if not totals.any():
+            raise DataError(f"The equation for {self.name} has no rows.")
+        selected = self._selected(fitted, self.rows[totals > 0.0])
+        centre = np.zeros(selected.g.shape[1])
+        if noise is not None and self.penalty:
+            # The penalty is one more observation, and is resampled like the others.
+            centre = noise.normal(len(centre)) / np.sqrt(self.penalty)
+        guess = None if start is None else self._inside(start)
+        path, share = selected.path(
+            self.thresholds, totals[totals > 0.0], self.penalty, centre, guess
+        )
+        return {
+            f"{self.name}.coef": path.coefficients @ self._transform.T,
+            f"{self.name}.status": path.status,
+            f"{self.name}.penalty_share": share,
+        }
+
+    def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
+        inside, split = self._inside(parameters), self.split
+        selected, totals = self._selected(parameters, self.rows), self.totals(self.design.weights)
+        information = np.diag(selected.ridge(self.penalty)) + [
+            selected.likelihood(totals, float(threshold), at)[2]
+            for threshold, at in zip(self.thresholds, inside, strict=True)
+        ]
+        found = directions(loads, self._transform, information)
+
+        def moved(part: SelectedRows, scores: tuple[Array, Array], direction: Array) -> Array:
+            """The change in an average when these rows' scores in a and t enter the fit."""
+            change = scores[0] * (part.x @ direction[:, :split].T)
+            add_product(change, scores[1], part.g @ direction[:, split:].T)
+            return change
+
+        # The first stage moves the cuts, which moves the expected score, which moves the fit.
+        cuts = [cut for cut in self.cuts if cut is not None]
+        gradients = np.zeros((len(cuts), len(loads), len(self.thresholds), len(self.first.names)))
+        for block in blocks(len(self.rows), max(BLOCK_ENTRIES // len(self.thresholds), 16)):
+            part = self._selected(parameters, self.rows[block])
+            weighted = totals[block, None] * self.first.matrix(self.rows[block])
+            for own, effects in zip(gradients, part.cut_effects(inside), strict=True):
+                own += [moved(part, effects, direction).T @ weighted for direction in found]
+        passed = [
+            Load(self.first, load.average, cut, gradient)
+            for cut, own in zip(cuts, gradients, strict=True)
+            for load, gradient in zip(loads, own, strict=True)
+        ]
+
+        def add(rows: Array, arrays: list[Array]) -> None:
+            own = self.subset[rows]
+            if own.any():
+                part = self._selected(parameters, rows[own])
+                scores = part.residuals(self.thresholds, inside)
+                for load, direction in zip(loads, found, strict=True):
+                    arrays[load.average][own] += moved(part, scores, direction)
+
+        priors = [
+            {
+                load.average: np.sqrt(self.penalty) * own[:, k]
+                for load, own in zip(loads, found, strict=True)
+            }
+            for k in range(split, inside.shape[1])
+        ]
+        return Linear(add, priors, passed)

@@ -1,0 +1,63 @@
+"""The table of methods. A new estimator needs a line here, and touches nothing else."""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from cipy.errors import CipyError, check_choice, listing
+from cipy.formula.design import Design
+
+_ANY = ("binary", "ordered", "censored", "continuous")
+
+
+class Method(NamedTuple):
+    """Where a model class is, and what it takes."""
+
+    module: str
+    name: str
+    treatments: tuple[str, ...]
+    did: bool = False  #: whether it takes ``did(group, time)`` in place of an instrument
+
+
+METHODS = {
+    "copula": Method("copula.model", "CopulaIV", _ANY),
+    "control_function": Method("control_function.model", "ControlFunction", ("continuous",)),
+    "rotated_qr": Method("rotated_qr.model", "RotatedQR", ("binary",)),
+    "fuzzy_cic": Method("fuzzy_cic.model", "FuzzyCIC", ("binary",), did=True),
+    "sieve": Method("sieve.model", "SieveIV", ("continuous",)),
+    "2sls": Method("two_stage", "TwoStageLeastSquares", _ANY),
+    "exogenous": Method("exogenous", "Exogenous", _ANY),
+    "late": Method("late", "LATE", ("binary",)),
+    "ivqr": Method("ivqr", "IVQR", _ANY),
+}
+
+
+def model_class(method: str) -> Any:
+    """A method's class. Its module is imported on first use."""
+    entry = METHODS[check_choice("method", method, list(METHODS))]
+    return getattr(import_module(f"cipy.models.{entry.module}"), entry.name)
+
+
+def suited(design: Design) -> list[str]:
+    """The methods that take a design, the default one first."""
+    kind, did = design.treatment.kind, bool(design.did)
+    return [
+        name for name, entry in METHODS.items() if kind in entry.treatments and did == entry.did
+    ]
+
+
+def check_suited(method: str, design: Design) -> None:
+    """Refuse a design that a method cannot take, and name the methods that can."""
+    others, entry, treatment = suited(design), METHODS[method], design.treatment
+    if method in others:
+        return
+    if entry.did != bool(design.did):
+        problem = "needs did(group, time) after the bar" if entry.did else "does not take did(...)"
+    else:
+        problem = (
+            f"takes a {' or '.join(entry.treatments)} treatment, but {treatment.name} is "
+            f"{treatment.kind} ({treatment.reason})"
+        )
+    mend = f"Make it binary, as in I({treatment.name} > ...)."
+    if others:
+        mend = f"Methods that take this formula: {listing(map(repr, others), 9)}."
+    raise CipyError(f"method={method!r} {problem}. {mend}")

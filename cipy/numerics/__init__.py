@@ -1,0 +1,1 @@
+"""Normal functions, copulas, and binary and quantile regression. Arrays only."""

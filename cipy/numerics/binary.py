@@ -1,0 +1,155 @@
+"""Distribution regression: probit or logit fits of 1{value <= threshold} along thresholds."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit, ndtri
+
+from cipy._typing import Array
+from cipy.numerics.elementary import density, exp, log, mills
+from cipy.numerics.jit import inline, kernel
+from cipy.numerics.newton import RIDGE, Status, add_moments, maximise, outward, shares_below
+from cipy.numerics.normal import FAR
+
+_BLOCK = 256
+
+
+class Path(NamedTuple):
+    """Fits at each threshold."""
+
+    coefficients: Array  #: thresholds by columns
+    status: Array  #: a ``Status`` for each threshold
+
+
+def tiled(matrix: Array) -> Array:
+    """The matrix as transposed blocks of rows, padded with zeros: the layout of the kernels."""
+    count, width = matrix.shape
+    whole, rest = divmod(count, _BLOCK)
+    tiles = np.zeros((whole + (rest > 0), width, _BLOCK))
+    tiles[:whole] = matrix[: whole * _BLOCK].reshape(whole, _BLOCK, width).transpose(0, 2, 1)
+    if rest:
+        tiles[whole, :, :rest] = matrix[whole * _BLOCK :].T
+    return tiles
+
+
+@inline
+def _probit_row(u: float) -> tuple[float, float, float]:
+    """log Phi(u), its derivative, and minus its second derivative."""
+    height, ratio = density(u), mills(abs(u))
+    body = 1.0 - height * ratio
+    slope = (1.0 if u < 0.0 else height) / (ratio if u < 0.0 else body)
+    value = log(ratio if u < 0.0 else body) - (0.5 * u * u + 0.9189385332046728 if u < 0.0 else 0.0)
+    return value, slope, slope * (slope + u)
+
+
+@inline
+def _logit_row(u: float) -> tuple[float, float, float]:
+    small = exp(-abs(u))
+    body = 1.0 / (1.0 + small)
+    value = log(body) + (u if u < 0.0 else 0.0)
+    return value, (body if u < 0.0 else small * body), small * body * body
+
+
+@kernel
+def tile_index(columns: Array, coefficients: Array, index: Array) -> None:
+    """Fill ``index`` with the linear index of one block of rows."""
+    for i in range(index.size):
+        index[i] = 0.0
+    for a in range(columns.shape[0]):
+        coefficient = coefficients[a]
+        for i in range(index.size):
+            index[i] += coefficient * columns[a, i]
+
+
+@kernel
+def likelihood(
+    tiles: Array, values: Array, weights: Array, probit: bool, threshold: float, at: Array
+) -> tuple[float, Array, Array]:
+    """The log-likelihood at coefficients ``at``, its gradient, and minus its Hessian."""
+    _, width, size = tiles.shape
+    score, info = np.zeros(width), np.zeros((width, width))
+    index, slope, curve = np.empty(size), np.zeros(size), np.zeros(size)
+    total = 0.0
+    for block in range(len(tiles)):
+        v, w = values[block * size : (block + 1) * size], weights[block * size : (block + 1) * size]
+        tile_index(tiles[block], at, index)
+        if probit:
+            for i in range(v.size):
+                sign = 1.0 if v[i] <= threshold else -1.0
+                value, first, second = _probit_row(sign * index[i])
+                total += w[i] * value
+                slope[i], curve[i] = w[i] * sign * first, w[i] * second
+        else:
+            for i in range(v.size):
+                sign = 1.0 if v[i] <= threshold else -1.0
+                value, first, second = _logit_row(sign * index[i])
+                total += w[i] * value
+                slope[i], curve[i] = w[i] * sign * first, w[i] * second
+        add_moments(tiles[block], slope, curve, score, info)
+    return total, score, info
+
+
+@kernel
+def probit_residuals(index: Array, values: Array, thresholds: Array) -> Array:
+    """Derivatives of each row's probit log-likelihood in its index, rows by thresholds."""
+    out = np.empty_like(index)
+    for i in range(len(values)):
+        value = values[i]
+        for j in range(len(thresholds)):
+            sign = 1.0 if value <= thresholds[j] else -1.0
+            out[i, j] = sign * _probit_row(sign * index[i, j])[1]
+    return out
+
+
+def slope_ridge(width: int) -> Array:
+    """The ridge on each coefficient. The constant has just enough to keep systems solvable."""
+    return np.r_[1e-10, np.full(width - 1, RIDGE)]
+
+
+def mark_separated(status: Array, information: Array) -> None:
+    """Flag converged thresholds at which some direction holds under 1% of a row's information."""
+    flat = np.linalg.eigvalsh(information)[:, 0] < 0.01
+    status[flat & (status == Status.CONVERGED)] = Status.SEPARATED
+
+
+def binary_path(
+    tiles: Array,
+    values: Array,
+    thresholds: Array,
+    weights: Array,
+    link: str = "probit",
+    start: Array | None = None,
+) -> Path:
+    """Fit P(value <= threshold | row) at each sorted threshold.
+
+    ``tiles`` is ``tiled(matrix)`` for a matrix with orthonormal columns, the constant first.
+    Weights should average one. ``start`` is the solution under other weights, if there is one.
+    """
+    width, probit = tiles.shape[1], link == "probit"
+    values, weights = np.array(values, dtype=np.float64), np.array(weights, dtype=np.float64)
+    shares = shares_below(values, thresholds, weights)
+    far = FAR if probit else 40.0
+    level = np.clip((ndtri if probit else logit)(shares), -far, far)
+    coefficients = np.zeros((len(thresholds), width))
+    coefficients[:, 0] = level
+    status = np.full(len(thresholds), Status.CONSTANT, dtype=np.int8)
+    information = np.tile(np.eye(width), (len(thresholds), 1, 1))
+    ridge, centre = slope_ridge(width), np.zeros(width)
+    for j, near in outward(shares):
+        if shares[j] in (0.0, 1.0):
+            continue
+        guess = coefficients[j].copy()
+        if near >= 0 and status[near] == Status.CONVERGED:
+            if start is not None and max(abs(start[j, 0]), abs(start[near, 0])) < far:
+                guess = start[j] + coefficients[near] - start[near]
+            else:
+                guess += coefficients[near]
+                guess[0] -= level[near]
+        objective = partial(likelihood, tiles, values, weights, probit, float(thresholds[j]))
+        # Newton's last step squares the error, so this leaves about 1e-6 standard errors.
+        coefficients[j], information[j], converged = maximise(objective, guess, ridge, centre, 1e-5)
+        status[j] = Status.CONVERGED if converged else Status.FAILED
+    if start is None:
+        mark_separated(status, information)
+    return Path(coefficients, status)

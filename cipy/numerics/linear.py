@@ -1,0 +1,134 @@
+"""Linear algebra on design matrices: rank, orthonormal bases and repeated rows."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from cipy._typing import Array
+from cipy.numerics.jit import kernel
+
+#: A column is explained by others when this little of its spread is left. Single-precision
+#: files leave about 1e-7.
+RANK_TOLERANCE = 3e-7
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Consecutive slices that cover ``range(count)``."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def _centred_factor(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted means, and the R of a QR factorisation of the centred columns."""
+    share = weights / weights.sum()
+    mean = share @ matrix
+    factor = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in blocks(len(matrix), max(2048, 4 * matrix.shape[1])):
+        part = (matrix[rows] - mean) * np.sqrt(share[rows, None])
+        factor = np.linalg.qr(np.vstack([factor, part]), mode="r")
+    return mean, factor
+
+
+def independent_columns(matrix: Array, weights: Array) -> Array:
+    """Which columns neither a constant nor the columns to their left explain."""
+    return _independent(*_centred_factor(matrix, weights))
+
+
+def _independent(mean: Array, factor: Array) -> Array:
+    keep = np.zeros(len(mean), dtype=bool)
+    basis = np.zeros_like(factor)
+    rank = 0
+    for j, column in enumerate(factor.T):
+        rest = column
+        for _ in range(2):  # the second pass removes the first's rounding
+            rest = rest - (basis[:rank] @ rest) @ basis[:rank]
+        left = np.linalg.norm(rest)
+        if left > max(RANK_TOLERANCE * np.linalg.norm(column), 1e-11 * abs(mean[j])):
+            keep[j], basis[rank] = True, rest / left
+            rank += 1
+    return keep
+
+
+def orthonormaliser(matrix: Array, weights: Array) -> Array:
+    """T such that ``matrix @ T`` is orthonormal under the weights.
+
+    The first column must be the constant, which T keeps. T is upper triangular with a positive
+    diagonal, and so unique. Coefficients b on ``matrix @ T`` are ``T @ b`` on ``matrix``.
+    """
+    return _whitener(*_centred_factor(matrix[:, 1:], weights))
+
+
+def _whitener(mean: Array, factor: Array) -> Array:
+    transform = np.eye(len(mean) + 1)
+    if len(mean):
+        factor = factor * np.sign(np.diag(factor))[:, None]
+        transform[1:, 1:] = solve_triangular(factor, np.eye(len(factor)))
+        transform[0, 1:] = -mean @ transform[1:, 1:]
+    return transform
+
+
+class Basis:
+    """Orthonormal coordinates for a matrix that starts with the constant and may lack rank."""
+
+    def __init__(self, matrix: Array, weights: Array) -> None:
+        moments = _centred_factor(matrix[:, 1:], weights)
+        self.kept = np.r_[True, _independent(*moments)]
+        if not self.kept.all():
+            moments = _centred_factor(matrix[:, self.kept][:, 1:], weights)
+        #: ``matrix @ transform`` is orthonormal. Rows for collinear columns are zero.
+        self.transform = np.zeros((len(self.kept), self.kept.sum()))
+        self.transform[self.kept] = _whitener(*moments)
+
+    def outside(self, coefficients: Array) -> Array:
+        """Rows of orthonormal coefficients as coefficients on the matrix."""
+        return coefficients @ self.transform.T
+
+    def inside(self, coefficients: Array) -> Array:
+        """The inverse of ``outside``."""
+        square, kept = self.transform[self.kept], coefficients[..., self.kept]
+        return np.ascontiguousarray(solve_triangular(square, kept.T).T)
+
+
+@kernel
+def add_product(total: Array, left: Array, right: Array) -> None:
+    """``total += left * right`` for matrices of one shape, with no temporary."""
+    for i in range(total.shape[0]):
+        for j in range(total.shape[1]):
+            total[i, j] += left[i, j] * right[i, j]
+
+
+class Distinct(NamedTuple):
+    """Groups of identical rows, numbered in order of first appearance."""
+
+    first: Array  #: one row of each group
+    codes: Array  #: each row's group
+
+    def total(self, weights: Array) -> Array:
+        """The sum of the row weights in each group."""
+        return np.bincount(self.codes, weights, len(self.first))
+
+
+def distinct_rows(columns: Iterable[Array], count: int) -> Distinct:
+    """Group ``count`` rows by their values in all of ``columns``."""
+    codes, groups = np.zeros(count, dtype=np.int64), 1
+    for column in columns:
+        own, values = pd.factorize(column)
+        codes, seen = pd.factorize(codes * len(values) + own)
+        groups = len(seen)
+        if groups == count:
+            break
+    first = np.empty(groups, dtype=np.int64)
+    first[codes[::-1]] = np.arange(count)[::-1]
+    return Distinct(first, codes)
+
+
+def weighted_quantile(values: Array, levels: Array, weights: Array) -> Array:
+    """The smallest values whose weighted share at or below them reaches each level."""
+    order = np.argsort(values)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    # The guard keeps a share that equals its level, but for rounding, on the same side.
+    position = np.searchsorted(shares, np.asarray(levels) - 1e-10)
+    return values[order[np.minimum(position, len(values) - 1)]]

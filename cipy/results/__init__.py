@@ -1,0 +1,1 @@
+"""Estimands, tables, plots and storage, written once for every estimator."""
