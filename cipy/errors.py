@@ -97,6 +97,6 @@ def check_number(name: str, value: Any, low: float, high: float, *, strict: bool
 
 def check_flag(name: str, value: Any) -> bool:
     """Return ``value`` if it is True or False."""
-    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "shape", ()) != () or value not in (True, False):
         raise CipyError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

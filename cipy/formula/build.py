@@ -122,11 +122,12 @@ def _outcome(factor: Expression, value: Value, notes: list[Note]) -> Array:
                 f"The outcome {factor.text} is text ({listing(map(repr, levels))}). Give it "
                 "numeric values, as with convert_categoricals=False in read_stata."
             )
-    if value.ndim > 1:
+    y = np.array(value)
+    if y.ndim > 1:
         raise FormulaError(f"The outcome {factor.text} has several columns. Fit one at a time.")
-    if value.min() == value.max():
+    if y.min() == y.max():
         raise DataError(f"The outcome {factor.text} is constant. Use rows in which it varies.")
-    return np.array(value)
+    return y
 
 
 def _two_valued(value: Value) -> Value:

@@ -41,8 +41,9 @@ def term_columns(design: Design, terms: str, option: str = "dependence") -> Arra
 def _not_a_covariate(design: Design, name: str, option: str) -> DataError:
     return DataError(
         f"{option}= names {name}, which is not a covariate."
-        f"{suggest(name, design.covariate_columns)} Effects vary only with the covariates in the formula "
-        f"({listing(design.covariate_columns) or 'it has none'}): add it there and fit again."
+        f"{suggest(name, design.covariate_columns)} Effects vary only with the covariates in "
+        f"the formula ({listing(design.covariate_columns) or 'it has none'}): add it there and "
+        "fit again."
     )
 
 

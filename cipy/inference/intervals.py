@@ -82,7 +82,7 @@ class Intervals:
         usable = np.isfinite(deviations).all(axis=1)
         if not usable.all():
             Note(
-                f"{np.sum(~usable):,} of {len(usable):,} draws leave this estimand undefined, and "
+                f"{np.sum(~usable):,} of {usable.size:,} draws leave this estimand undefined, and "
                 "are left out of its intervals, which may be too narrow."
             ).issue()
         return deviations[usable] * np.sqrt(1.0 + 1.0 / self.dof)

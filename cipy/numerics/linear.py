@@ -1,7 +1,7 @@
 """Linear algebra on design matrices: rank, orthonormal bases and repeated rows."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def _centred_factor(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted means, and the R of a QR factorisation of the centred columns."""
     share = weights / weights.sum()
     mean = share @ matrix
-    factor = np.zeros((matrix.shape[1], matrix.shape[1]))
+    factor: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for rows in blocks(len(matrix), max(2048, 4 * matrix.shape[1])):
         part = (matrix[rows] - mean) * np.sqrt(share[rows, None])
         factor = np.linalg.qr(np.vstack([factor, part]), mode="r")

@@ -278,7 +278,8 @@ class Results(Estimands):
         storage.write(path, saved)
 
     def __repr__(self) -> str:
-        return f"<cipy results: {self.method}, {self._design.formula!r}, {self.nobs:,} rows; see .summary()>"
+        what = f"{self.method}, {self._design.formula!r}, {self.nobs:,} rows"
+        return f"<cipy results: {what}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

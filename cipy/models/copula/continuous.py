@@ -76,7 +76,8 @@ def _slope(changes: Sequence[Array]) -> tuple[Array, Array]:
     """The least-squares slope b of (3.13), and the first stage's sum of squares."""
     outcome, treatment = changes[::2], changes[1::2]
     squares = np.maximum(sum(gap * gap for gap in treatment), 1e-24)
-    return sum(a * (gap / squares) for a, gap in zip(outcome, treatment, strict=True)), squares
+    parts = [a * (gap / squares) for a, gap in zip(outcome, treatment, strict=True)]
+    return sum(parts[1:], parts[0]), squares
 
 
 def _score(m: Array, r: Array, b: Array) -> Array:
@@ -153,9 +154,7 @@ class SpearmanDose(Dose):
         )
 
         def mean(terms: Sequence[Array]) -> Array:
-            return sum(
-                share * term for share, term in zip(shares / shares.sum(), terms, strict=True)
-            )
+            return np.average(terms, axis=0, weights=shares)
 
         def line(*indexes: Array) -> tuple[Array, Array]:
             below = [normal.cdf(m) for m in indexes[::2]]

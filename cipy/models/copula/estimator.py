@@ -129,7 +129,8 @@ class CopulaEstimator(AverageEstimator):
         treatment = self.design.treatment
         return IdentificationError(
             f"population={population!r} needs a binary treatment, but {treatment.name} is "
-            f"{treatment.kind}. Effects for population='all' are identified, also with where= or at=."
+            f"{treatment.kind}. Effects for population='all' are identified, also with where= or "
+            "at=."
         )
 
     def details(self, parameters: Parameters) -> list[tuple[str, str]]:

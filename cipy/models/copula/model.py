@@ -126,6 +126,6 @@ class CopulaIV(Model):
                 raise IdentificationError(
                     f"{treatment.name} = {level_name(label)} occurs at fewer than two values of "
                     f"{instrument}, so its distribution is not identified. Merge it with a "
-                    f"neighbouring level, or fit a binary treatment such as I({treatment.name} > ...)."
+                    f"neighbouring level, or fit a binary treatment, I({treatment.name} > ...)."
                 )
         return doses

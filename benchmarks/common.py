@@ -1,0 +1,36 @@
+"""What the simulation studies share: their arguments, the loop over samples, and the table."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import joblib
+from tabulate import tabulate
+from threadpoolctl import threadpool_limits
+
+import cipy
+
+
+def arguments(description: str | None, samples: int) -> argparse.ArgumentParser:
+    """A parser with ``--samples`` and ``--jobs``, to which a study may add its own."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--samples", type=int, default=samples, help="samples for each design")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; -1 is every core")
+    return parser
+
+
+def _quietly(function: Callable[..., Any], *args: Any) -> Any:
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", cipy.CipyWarning)
+        return function(*args)
+
+
+def replicate(function: Callable[[int], Any], samples: int, jobs: int) -> list[Any]:
+    """``function(seed)`` for the seeds from 0, in order."""
+    return joblib.Parallel(jobs)(joblib.delayed(_quietly)(function, k) for k in range(samples))
+
+
+def show(title: str, headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print(f"\n{title}\n\n{tabulate(rows, headers, 'pipe', floatfmt='.3f')}", flush=True)
