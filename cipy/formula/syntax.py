@@ -79,7 +79,7 @@ def _sum(terms: Iterable[Term]) -> str:
 
 def _check_size(tree: Any) -> None:
     """Refuse a power that does nothing, and a product too large to expand, before expanding."""
-    nodes, sizes: dict[Any, int] = [tree], {}
+    nodes, sizes = [tree], dict[int, int]()
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     for node in reversed(nodes):
