@@ -98,7 +98,8 @@ class Draws:
         dof = np.inf if design.clusters is None else design.nunits - 1.0
         if not self.reps:
             return Sample(value, dof=dof)
-        kept = target is estimator.headline and not args and name in estimator.eager
+        usual = name in estimator.eager or name == "leading_cdf"
+        kept = usual and target is estimator.headline and not args
         if kept and name in self.ready:
             draws = self.ready[name]
         elif self.kind == "multiplier":

@@ -45,6 +45,8 @@ class Influence(NamedTuple):
 
     rows: Callable[[Array], Array]  #: row numbers to a new array of those rows by outputs
     priors: Array  #: pseudo-observations by outputs, each with its own multiplier
+    #: Outputs to draw first. They get the draws that they would have without the others.
+    first: Array | None = None
 
 
 class Estimator(ABC):
@@ -69,6 +71,9 @@ class Estimator(ABC):
     exact_doses = False  #: whether ``cdf`` takes a tuple of any doses as an argument
     #: Functionals of the headline target that workers compute with each refit, and files keep.
     eager: tuple[str, ...] = ("cdf",)
+    #: The doses, by position, of a functional ``leading_cdf``: the rows of ``cdf`` that default
+    #: effects need. Multiplier draws of a few doses cost far less than those of all.
+    leading: Array | None = None
 
     def __init__(self, design: Design, thresholds: Array, doses: Array) -> None:
         self.design, self.thresholds, self.doses = design, thresholds, doses

@@ -141,6 +141,12 @@ def default_contrasts(design: Design, doses: Array) -> tuple[Array, Array]:
     return (np.array([high]), np.array([low])) if low < high else (doses[-1:], doses[:1])
 
 
+def neighbours(grid: Array, doses: Array) -> tuple[Array, Array]:
+    """The positions of the grid points below and above each dose; on a point, its own twice."""
+    above = np.searchsorted(grid, doses)
+    return above - (grid[above] != doses), above
+
+
 def proper(cdf: Array) -> Array:
     """The nearest distribution functions: clipped to [0, 1], and sorted along the last axis."""
     return np.sort(np.clip(cdf, 0.0, 1.0), axis=-1)

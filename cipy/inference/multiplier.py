@@ -12,7 +12,7 @@ from cipy.numerics.linear import blocks, distinct_rows
 from cipy.numerics.noise import Noise
 
 #: Past this many outputs their covariance is too large to hold, and units are drawn one by one.
-_MAX_COVARIANCE = 3_000
+MAX_COVARIANCE = 3_000
 
 
 def _unit_blocks(design: Design, target: Target, influence: Influence) -> Iterator[Array]:
@@ -53,12 +53,16 @@ def covariance(design: Design, target: Target, influence: Influence) -> Array:
 def deviations(design: Design, target: Target, influence: Influence, reps: int, seed: int) -> Array:
     """Draws of estimate - truth: ``reps`` by outputs."""
     noise = Noise(seed, 0)
-    if influence.priors.shape[1] > _MAX_COVARIANCE:
+    if influence.priors.shape[1] > MAX_COVARIANCE:
         total = noise.normal(reps, len(influence.priors)) @ influence.priors
         for block in _unit_blocks(design, target, influence):
             total += noise.normal(reps, len(block)) @ block
         return total
-    return gaussian(covariance(design, target, influence), reps, noise)
+    matrix = covariance(design, target, influence)
+    if influence.first is None:
+        return gaussian(matrix, reps, noise)
+    order = np.r_[influence.first, np.setdiff1d(np.arange(len(matrix)), influence.first)]
+    return gaussian(matrix[np.ix_(order, order)], reps, noise)[:, np.argsort(order)]
 
 
 def gaussian(matrix: Array, reps: int, noise: Noise) -> Array:
@@ -67,5 +71,6 @@ def gaussian(matrix: Array, reps: int, noise: Noise) -> Array:
     divisor = np.where(scale > 1e-100, scale, np.inf)
     correlation = np.nan_to_num(matrix / divisor / divisor[:, None])
     # Unlike an eigenvector's sign, a Cholesky factor does not flip with rounding in the matrix.
+    # It also makes each output's draws independent of which outputs follow it.
     np.fill_diagonal(correlation, 1.0 + 1e-8)
-    return noise.normal(reps, len(scale)) @ (np.linalg.cholesky(correlation).T * scale)
+    return noise.normal(len(scale), reps).T @ (np.linalg.cholesky(correlation).T * scale)

@@ -13,7 +13,7 @@ from cipy.formula.design import Design
 from cipy.formula.subgroups import design_at, rows_where
 from cipy.inference.draws import Draws, Sample
 from cipy.inference.estimator import POPULATIONS, Estimator, Target
-from cipy.inference.grids import MAX_POINTS
+from cipy.inference.grids import MAX_POINTS, neighbours
 from cipy.results.estimate import Labels, coordinate_text
 
 At = Mapping[str, Any] | None
@@ -187,12 +187,13 @@ class Fitted:
         unit = f" per unit of {self._design.treatment.name}" if per_unit else ""
         return f"{kind}{unit}"
 
-    def _at_doses(self, sample: Sample, doses: Array, *, shares: bool = False) -> Sample:
+    def _at_doses(
+        self, sample: Sample, doses: Array, *, shares: bool = False, grid: Array | None = None
+    ) -> Sample:
         """Rows of a doses-by-thresholds sample, interpolated between the doses fitted."""
-        grid = self._estimator.doses
-        above = np.searchsorted(grid, doses)
-        between = grid[above] != doses
-        below = above - between
+        grid = self._estimator.doses if grid is None else grid
+        below, above = neighbours(grid, doses)
+        between = below != above
         part = ((doses - grid[below]) / np.where(between, grid[above] - grid[below], 1.0))[:, None]
 
         def linear(values: Array) -> Array:
@@ -207,6 +208,11 @@ class Fitted:
 
     def _distributions(self, target: Target, doses: Array) -> Sample:
         """Doses by thresholds, before clipping and sorting."""
-        if self._estimator.exact_doses and not np.isin(doses, self._estimator.doses).all():
+        grid, leading = self._estimator.doses, self._estimator.leading
+        if self._estimator.exact_doses and not np.isin(doses, grid).all():
             return self._sample("cdf", target, tuple(doses.tolist()))
+        refits = self._draws.reps and self._draws.kind != "multiplier"
+        if leading is not None and not refits and np.isin(neighbours(grid, doses), leading).all():
+            sample = self._sample("leading_cdf", target)
+            return self._at_doses(sample, doses, shares=True, grid=grid[leading])
         return self._at_doses(self._sample("cdf", target), doses, shares=True)

@@ -263,8 +263,13 @@ class Results(Estimands):
         """Write the results, with the rows used and the draws, for ``cipy.load``."""
         if not isinstance(path, (str, os.PathLike)):
             raise CipyError(f"path must be a file name, not {type(path).__name__}.")
-        for name in filter(self._estimator.offers, self._estimator.eager):
-            self._sample(name, self._estimator.headline)  # makes any draws that are still to come
+        estimator = self._estimator
+        if (
+            self._draws.reps and self._draws.kind == "multiplier"
+        ):  # these draws may be still to come
+            few = estimator.leading is not None
+            for name in filter(estimator.offers, ("leading_cdf",) if few else estimator.eager):
+                self._sample(name, estimator.headline)
         model = self.model
         saved = storage.Saved(
             model.method,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,8 +13,10 @@ from cipy.errors import IdentificationError
 from cipy.formula.matrices import level_name
 from cipy.inference.averages import Average, AverageEstimator
 from cipy.inference.checks import rearrangement_check, status_checks, variation_check
-from cipy.inference.estimator import POPULATIONS, Check, Target
+from cipy.inference.estimator import POPULATIONS, Check, Influence, Target
 from cipy.inference.first_stage import strength_check
+from cipy.inference.grids import neighbours
+from cipy.inference.multiplier import MAX_COVARIANCE
 from cipy.inference.regressions import Probit
 from cipy.models.copula import checks
 from cipy.models.copula.continuous import GaussianDose, SpearmanDose, outcome_matrix, outcome_names
@@ -76,6 +79,8 @@ class CopulaEstimator(AverageEstimator):
             self.regressions.append(outcome)
             form = SpearmanDose if settings.copula == "spearman" else GaussianDose
             self.arms += [form(self.first, outcome, coding, k) for k in range(floor, len(doses))]
+            if len(doses) * len(thresholds) <= MAX_COVARIANCE:
+                self.leading = np.unique(neighbours(doses, np.concatenate(self.contrasts)))
 
     def _level(self, number: int) -> Level:
         design, columns = self.design, self.settings.columns
@@ -97,6 +102,17 @@ class CopulaEstimator(AverageEstimator):
     def cdf_averages(self, target: Target) -> list[Average]:
         """Algorithm 5.4, and Remark 3.1 for other populations."""
         return [arm.cdf(target) for arm in self.arms]
+
+    def leading_cdf_averages(self, target: Target) -> list[Average]:
+        """The same at the doses of the default contrast."""
+        assert self.leading is not None
+        return [self.arms[k].cdf(target) for k in self.leading]
+
+    def influence(self, name: str, parameters: Parameters, target: Target, *args: Any) -> Influence:
+        found, count = super().influence(name, parameters, target, *args), len(self.thresholds)
+        if name != "cdf" or self.leading is None:
+            return found
+        return found._replace(first=(self.leading[:, None] * count + np.arange(count)).ravel())
 
     def dependence_averages(self, target: Target) -> list[Average]:
         """The local dependence, averaged over the covariates."""
