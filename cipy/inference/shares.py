@@ -12,6 +12,8 @@ from cipy.inference.intervals import Intervals, Limits
 
 #: A quantile sits on a mass point when this share of its draws take one repeated value.
 _ON_A_MASS_POINT = 0.2
+#: A tail that holds fewer effective rows than this cannot measure its own standard error.
+_THIN_TAIL = 50.0
 
 
 def _each(values: Array, sample: Sample) -> Array:
@@ -25,10 +27,16 @@ class ShareIntervals(Intervals):
     error shrinks with the estimate, it keeps its coverage.
     """
 
-    def __init__(self, sample: Sample, rows: Array, certain: Array) -> None:
-        """``rows`` counts the data behind each share; ``certain`` ones are 0 or 1 by definition."""
+    def __init__(
+        self, sample: Sample, rows: Array, certain: Array, ceiling: Array | float = np.inf
+    ) -> None:
+        """``rows`` counts the data behind each share; ``certain`` ones are 0 or 1 by definition.
+
+        ``ceiling`` limits the implied sample size.
+        """
         super().__init__(sample)
         self.rows, self.certain = _each(rows, sample), _each(certain, sample)
+        self.ceiling = _each(np.asarray(ceiling), sample)
 
     @cached_property
     def size(self) -> Array:
@@ -37,7 +45,7 @@ class ShareIntervals(Intervals):
         # The second term serves a share that was clipped to 0 or 1, and still has some spread.
         implied = np.maximum(share * (1.0 - share) / variance, np.sqrt(0.25 / variance))
         thin = self.rows * np.minimum(share, 1.0 - share) < 10.0
-        return np.where(thin, np.minimum(implied, self.rows), implied)
+        return np.minimum(np.where(thin, np.minimum(implied, self.rows), implied), self.ceiling)
 
     def _adjusted(self, critical: Array | float) -> tuple[Array, Array]:
         size = self.size + critical**2
@@ -55,6 +63,25 @@ class ShareIntervals(Intervals):
         lower, upper = (np.clip(centre + side * critical * error, 0.0, 1.0) for side in (-1.0, 1.0))
         fixed = self.certain & self.available
         return np.where(fixed, self.values, lower), np.where(fixed, self.values, upper)
+
+
+def tail_ceilings(cdf: Sample, rows: Array) -> Array:
+    """Doses by thresholds: in a thin tail, the least sample size implied on the way out to it.
+
+    Selection can hide a tail, so that a fit sees no outcome there and reports no spread. Sorting a
+    noisy tail also moves estimates away from their own standard errors. So a thin tail counts as
+    no better known than the part of the distribution before it.
+    """
+    sizes = ShareIntervals(cdf, rows, np.array(False)).size.reshape(cdf.value.shape)
+    ceilings = np.full(sizes.shape, np.inf)
+    for share, size, ceiling in zip(cdf.value, sizes, ceilings, strict=True):
+        middle = int(np.argmin(np.abs(share - 0.5)))
+        thin = size * np.minimum(share, 1.0 - share) < _THIN_TAIL
+        for outward in (np.arange(middle, len(share)), np.arange(middle, -1, -1)):
+            if thin[outward].any():
+                tail = outward[max(int(np.argmax(thin[outward])) - 1, 0) :]
+                ceiling[tail] = np.where(thin[tail], np.fmin.accumulate(size[tail]), np.inf)
+    return ceilings
 
 
 class ShareDifferenceIntervals(Intervals):

@@ -10,13 +10,14 @@ from cipy._typing import Array
 from cipy.errors import Note
 from cipy.inference.draws import Sample
 from cipy.inference.estimator import Target
-from cipy.inference.grids import numbers, probabilities, proper
+from cipy.inference.grids import neighbours, numbers, probabilities, proper
 from cipy.inference.intervals import Intervals
 from cipy.inference.shares import (
     InvertedIntervals,
     ShareDifferenceIntervals,
     ShareIntervals,
     on_mass_points,
+    tail_ceilings,
 )
 from cipy.numerics.noise import Noise
 from cipy.results.estimate import Estimate
@@ -32,6 +33,7 @@ SYMBOLS = {
     "compliers": ("LATE", "LQTE"),
 }
 _COARSE = 0.1
+_AT_A_BOUND = 30
 
 
 class Estimands(Fitted):
@@ -187,8 +189,12 @@ class Estimands(Fitted):
                 design.treatment.kind == "censored" and dose == design.d.min()
             ):
                 rows[k] = np.sum(design.d == dose)
-        certain = (y < grid.values[0]) | (y >= grid.values[-1])
-        return ShareIntervals(sample.map(lambda cdf: grid.cdf(cdf, y)), rows, certain)
+        # An end of the observed range is a bound of the outcome only if many rows sit on it.
+        ends = grid.counts[[0, -1]] >= _AT_A_BOUND
+        certain = (y < grid.values[0]) & ends[0] | (y >= grid.values[-1]) & ends[1]
+        near = neighbours(grid.thresholds, np.clip(y, grid.thresholds[0], grid.thresholds[-1]))
+        ceiling = tail_ceilings(sample, rows)[:, np.array(near)].min(axis=1)
+        return ShareIntervals(sample.map(lambda cdf: grid.cdf(cdf, y)), rows, certain, ceiling)
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         """Distribution functions at ``y``, or their contrasts."""
