@@ -193,12 +193,3 @@ class Intervals:
         """Intervals for each row less the mean of the rows, if the draws can give them."""
         known = np.isfinite(self.values)
         return Intervals(self.sample.map(lambda a: a - a[..., known].mean(axis=-1, keepdims=True)))
-
-
-class CorrelationIntervals(Intervals):
-    """Intervals on the scale of atanh, which keeps them inside (-1, 1)."""
-
-    def limits(self, critical: Array) -> Limits:
-        inside = np.clip(self.values, -1.0 + 1e-12, 1.0 - 1e-12)
-        margin = critical * self.std_err / (1.0 - inside**2)
-        return np.tanh(np.arctanh(inside) - margin), np.tanh(np.arctanh(inside) + margin)

@@ -11,7 +11,8 @@ from cipy._typing import Array
 from cipy.errors import CipyError, IdentificationError, Note, check_flag, check_number, listing
 from cipy.inference.draws import Draws, Sample
 from cipy.inference.grids import lists_points, numbers
-from cipy.inference.intervals import CorrelationIntervals, HypothesisTest, Intervals
+from cipy.inference.intervals import HypothesisTest, Intervals
+from cipy.models.copula.dependence import DependenceIntervals, error_floor
 from cipy.models.copula.estimator import CopulaEstimator
 from cipy.models.copula.instruments import Coding
 from cipy.numerics.linear import weighted_quantile
@@ -54,12 +55,13 @@ class CopulaResults(Results):
         between = self._between_thresholds(points)
         if check_flag("marginal", marginal):
             v = check_number("v", v, 0.0, 1.0, strict=True)
-            sample = self._sample("joint", query.target, v).map(lambda a: _marginal(a @ between, v))
-            name = f"Marginal local dependence at v = {v:g}"
+            whole = self._sample("joint", query.target, v).map(lambda a: _marginal(a, v))
+            name, family = f"Marginal local dependence at v = {v:g}", "gaussian"
         else:
-            sample = self._sample("dependence", query.target).map(lambda a: a @ between)
-            name = f"Local dependence ({estimator.dependence_name})"
-        sample = self._at_doses(sample, curves.doses)
+            whole = self._sample("dependence", query.target)
+            name, family = f"Local dependence ({estimator.dependence_name})", self.model.copula
+        whole = self._at_doses(whole, curves.doses)
+        sample = whole.map(lambda a: a @ between)
         unknown = self._at_doses(Sample(~known @ between), curves.doses).value > 0.0
         if unknown.any():
             Note(
@@ -67,9 +69,11 @@ class CopulaResults(Results):
                 "treatment level lies on one side, so its dependence is not identified and is NaN."
             ).issue()
         sample = replace(sample, value=np.where(unknown, np.nan, sample.value))
-        kind = CorrelationIntervals if marginal or estimator.dependence_name == "rho" else Intervals
+        floor = error_floor(estimator, family, whole, curves.doses, points)
         labels = self._labels(name, query, steps=estimator.grid.discrete)
-        return Estimate(kind(sample), curves.along("y", points), labels)
+        return Estimate(
+            DependenceIntervals(sample, family, floor), curves.along("y", points), labels
+        )
 
     def _central(self, known: Array) -> Array:
         """The user's own grid, or the default one without its tails, where rho is mostly noise."""
