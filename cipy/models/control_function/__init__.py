@@ -1,0 +1,1 @@
+"""Control functions for triangular models (Chernozhukov, Fernandez-Val, Newey, Stouli and Vella)."""

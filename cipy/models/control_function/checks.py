@@ -1,0 +1,123 @@
+"""Checks of what the control function needs from the data."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from cipy._typing import Array
+from cipy.errors import Note, listing
+from cipy.formula.design import Design
+from cipy.inference.estimator import Check
+from cipy.inference.first_stage import instrument_pull
+from cipy.inference.grids import TIED_ROWS
+from cipy.models.control_function.basis import Regressors
+from cipy.numerics.linear import weighted_quantile
+
+#: A variable is not continuous once one value has this share of the sample.
+HEAVY_TIE = 0.05
+
+_AMPLE_ROWS = 20
+
+
+def largest_tie(values: Array, weights: Array) -> float:
+    """The largest share of the sample at one repeated value."""
+    codes = np.unique(values, return_inverse=True)[1]
+    repeated = np.bincount(codes) >= TIED_ROWS
+    return float(np.bincount(codes, weights)[repeated].max(initial=0.0) / weights.sum())
+
+
+def treatment_ties_check(design: Design) -> Check:
+    """Tied treatments have a range of ranks, and the control is only its middle."""
+    share = largest_tie(design.d, design.weights)
+    problem = Note(
+        f"{share:.0%} of rows share one value of {design.treatment.name}. The control function "
+        "needs a continuous treatment; with ties it removes only part of the selection. Compare "
+        "with method='copula' and treatment_type='ordered'."
+    )
+    detail = f"largest share of rows at one treatment value; want under {HEAVY_TIE:g}"
+    return Check("treatment ties", share, detail, problem if share >= HEAVY_TIE else None)
+
+
+def outcome_ties_check(design: Design) -> Check:
+    """Linear quantiles cannot follow an outcome with mass points."""
+    share = largest_tie(design.y, design.weights)
+    problem = Note(
+        f"{share:.0%} of rows share one value of {design.outcome}, but quantile regression needs "
+        "a continuous outcome, so distributions and quantiles are biased. Use "
+        "regression='distribution'."
+    )
+    detail = f"largest share of rows at one outcome value; want under {HEAVY_TIE:g}"
+    return Check("outcome ties", share, detail, problem if share >= HEAVY_TIE else None)
+
+
+def size_check(regressors: Regressors, rows: int) -> Check:
+    """The product basis grows fast with the covariates."""
+    count = len(regressors.names)
+    problem = Note(
+        f"The second stage has {count:,} columns for {rows:,} rows, so it overfits and intervals "
+        "are unreliable. Use fewer terms, or interact=False to enter covariates once."
+    )
+    detail = f"rows for each of the second stage's {count:,} columns; want {_AMPLE_ROWS} or more"
+    crowded = rows < _AMPLE_ROWS * count
+    return Check("rows per column", rows / count, detail, problem if crowded else None)
+
+
+def rank_check(regressors: Regressors, kept: Array) -> Check:
+    """Assumption 2, in the sample."""
+    lost = [name for name, known in zip(regressors.names, kept, strict=True) if not known]
+    problem = Note(
+        f"The second stage drops {listing(lost)} as collinear, so effects that depend on them "
+        "are not identified. Merge rare levels, use fewer terms, or use interact=False."
+    )
+    detail = "second-stage columns that the others explain; want none"
+    return Check("collinear columns", len(lost), detail, problem if lost else None)
+
+
+def flexibility_check(design: Design, regressors: Regressors) -> Check:
+    """With k instrument values each dose occurs at k controls, and each control at k doses."""
+    values = design.instrument_values
+    count = np.inf if values is None else len(values.first)
+    needed = 1 + min(design.treatment_terms.base.shape[1], len(regressors.control.names))
+    problem = Note(
+        f"{listing(design.instruments)} has {count} values, too few to tell flexible terms in "
+        f"{design.treatment.name} from flexible terms in the control, which takes {needed}. "
+        "Estimates may be far off, and intervals too narrow. Keep one of the two linear.",
+        "weak",
+    )
+    detail = "that the smaller of the treatment's and the control's basis calls for; want no more "
+    detail += "than the instrument has"
+    return Check("instrument values needed", needed, detail, problem if count < needed else None)
+
+
+def independence_check(design: Design, scores: Array) -> Check:
+    """A correct first stage gives ranks that are uniform at every value of the instrument."""
+    pull, levels = instrument_pull(design), np.arange(1, 20) / 20
+    cuts = weighted_quantile(pull, np.array([0.1, 0.3, 0.7, 0.9]), design.weights)
+    groups, ranks, gap, excess = np.searchsorted(cuts, pull), ndtr(scores), 0.0, False
+    for group in np.unique(groups):
+        own, weights = ranks[groups == group], design.weights[groups == group]
+        shares = np.cumsum(np.bincount(np.searchsorted(levels, own), weights, 20))
+        distance = np.abs(shares[:-1] / shares[-1] - levels).max()
+        # The second term is Kolmogorov's 1% critical value, at the effective sample size.
+        allowed = max(0.05, 1.63 * np.sqrt(weights @ weights) / weights.sum())
+        gap, excess = max(gap, distance), excess or distance > allowed
+    problem = Note(
+        "The control's distribution changes with the instrument, so the first stage is "
+        "misspecified. Add terms in the instrument, such as bs(z, df=4)."
+    )
+    detail = "largest gap from uniform ranks, in five ranges of the instrument; want under 0.05, "
+    detail += "or within sampling error"
+    return Check("first-stage fit", gap, detail, problem if excess else None)
+
+
+def support_check(design: Design, scores: Array, doses: Array) -> Check:
+    """How much of the control's distribution is seen near the doses of the default effect."""
+    covered = []
+    for dose in doses:
+        distance = np.abs(design.d - dose)
+        near = scores[distance <= weighted_quantile(distance, np.array(0.1), design.weights)]
+        inside = (scores >= near.min()) & (scores <= near.max())
+        covered.append(np.average(inside, weights=design.weights))
+    problem = Note("Most controls do not occur at these doses, so the model extrapolates.", "note")
+    detail = "share of controls seen in the 10% of rows nearest each compared dose; the rest "
+    detail += "relies on the functional form; want over 0.5"
+    return Check("control support", min(covered), detail, problem if min(covered) < 0.5 else None)

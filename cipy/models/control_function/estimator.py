@@ -1,0 +1,227 @@
+"""The three stages of Algorithm 1. Under other weights they are a draw of Algorithm 2."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError, IdentificationError, listing
+from cipy.formula.design import Design
+from cipy.inference.checks import rearrangement_check, status_checks
+from cipy.inference.estimator import Check, Estimator, Target
+from cipy.inference.first_stage import strength_check
+from cipy.inference.grids import proper
+from cipy.models.control_function import checks
+from cipy.models.control_function.basis import Regressors
+from cipy.models.control_function.stages import (
+    DistributionStage,
+    QuantileStage,
+    Stage,
+    treatment_thresholds,
+)
+from cipy.numerics.linear import Basis, blocks
+from cipy.numerics.noise import Noise
+
+_ROWS_AT_ONCE = 8192
+
+
+class Settings(NamedTuple):
+    """The options, checked and with their defaults resolved."""
+
+    regression: str
+    link: str
+    mesh: int
+    epsilon: float
+    mean: str
+    support: tuple[float, float]  #: the treatment values that trimming keeps
+
+
+class ControlEstimator(Estimator):
+    """Rank the treatment, regress the outcome on it and that rank, and average the rank out."""
+
+    assumptions = (
+        "The treatment rises with one unobservable, the instrument is independent of that and of "
+        "the outcome's unobservables, and both regressions are correctly specified."
+    )
+    exact_doses = True
+
+    def __init__(
+        self,
+        design: Design,
+        thresholds: Array,
+        doses: Array,
+        regressors: Regressors,
+        settings: Settings,
+    ) -> None:
+        super().__init__(design, thresholds, doses)
+        self.regressors, self.settings = regressors, settings
+        self.kept = (design.d >= settings.support[0]) & (design.d <= settings.support[1])
+        self.title = f"Control function by {settings.regression} regression"
+        self.eager = ("cdf", "mean") if settings.mean == "least_squares" else ("cdf",)
+        mesh, edge = settings.mesh, settings.epsilon
+        self.first: Stage
+        self.second: Stage
+        if settings.regression == "quantile":
+            self.first = QuantileStage("treatment", design.d, mesh, edge)
+            # Past this edge the outermost levels would carry mass from well inside them.
+            edge = max(edge, 0.5 / mesh)
+            self.second = QuantileStage("outcome", design.y, mesh, edge, thresholds)
+        else:
+            knots = treatment_thresholds(design.d, design.weights, mesh, edge)
+            self.first = DistributionStage("treatment", knots, settings.link, edge / 100.0)
+            self.second = DistributionStage("outcome", thresholds, settings.link, edge / 100.0)
+        self._latest: tuple[Array, Array] | None = None
+
+    @cached_property
+    def _exogenous(self) -> Array:
+        return self.design.exogenous()
+
+    def scores(self, parameters: Parameters) -> Array:
+        """The control of each row: the normal score of its treatment's conditional rank."""
+        coefficients, latest = parameters[self.first.key], self._latest
+        if latest is None or latest[0] is not coefficients:
+            scores = self.first.scores(self._exogenous, coefficients, self.design.d)
+            self._latest = latest = coefficients, scores
+        return latest[1]
+
+    def _observed(self, parameters: Parameters, rows: Array) -> Array:
+        terms = self.regressors.control(self.scores(parameters)[rows])
+        return self.regressors(self.design, rows, terms)
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        design, rows = self.design, np.flatnonzero(weights)
+        fitted = self.first.fit(self._exogenous[rows], design.d[rows], weights[rows], start)
+        rows = rows[self.kept[rows]]
+        if not len(rows):
+            raise DataError("No row is left after trimming. Lower trim.")
+        matrix, y, weights = self._observed(fitted, rows), design.y[rows], weights[rows]
+        fitted |= self.second.fit(matrix, y, weights, start)
+        basis, share = Basis(matrix, weights), weights / weights.sum()
+        slopes = (share * (y - share @ y)) @ (matrix @ basis.transform)
+        slopes[0] = share @ y
+        return fitted | {"mean.coef": basis.outside(slopes), "outcome.kept": basis.kept}
+
+    def _average(
+        self,
+        total: Callable[[Array, Array], Array],
+        parameters: Parameters,
+        weights: Array,
+        target: Target,
+        doses: tuple[float, ...] | None,
+    ) -> Array:
+        """Equation (3.10) at each dose. Under ``at=`` every row keeps its own control."""
+        weights, scores = target.weigh(weights) * self.kept, self.scores(parameters)
+        used = np.flatnonzero(weights)
+        if not len(used):
+            raise IdentificationError("Trimming leaves no row of this subgroup. Widen it.")
+        bases = [self.design.dose_base(dose) for dose in doses or self.doses]
+        totals: Any = 0.0
+        for block in blocks(len(used), _ROWS_AT_ONCE):
+            rows = used[block]
+            terms = self.regressors.control(scores[rows])
+            matrices = (self.regressors(target.design, rows, terms, base) for base in bases)
+            totals += np.array([total(matrix, weights[rows]) for matrix in matrices])
+        return totals / weights.sum()
+
+    def cdf(
+        self,
+        parameters: Parameters,
+        weights: Array,
+        target: Target,
+        doses: tuple[float, ...] | None = None,
+    ) -> Array:
+        """The distribution structural function, as doses by thresholds."""
+
+        def total(matrix: Array, own: Array) -> Array:
+            return self.second.total(matrix, parameters[self.second.key], own)
+
+        return self._average(total, parameters, weights, target, doses)
+
+    def mean(
+        self,
+        parameters: Parameters,
+        weights: Array,
+        target: Target,
+        doses: tuple[float, ...] | None = None,
+    ) -> Array:
+        """The average structural function by least squares (Remark 4)."""
+        regressors = self._average(lambda w, own: own @ w, parameters, weights, target, doses)
+        return regressors @ parameters["mean.coef"]
+
+    def selection(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Each control term's coefficient at the average regressors, at five central points."""
+        count, points = len(self.regressors.control.names), self.second.points
+        shares = points if self.second.axis == "quantile" else self.grid.share(points)
+        shares = np.where((shares > 0.0) & (shares < 1.0), shares, np.inf)
+        chosen = np.unique(np.abs(shares[:, None] - [0.1, 0.3, 0.5, 0.7, 0.9]).argmin(axis=0))
+        rows, own = np.flatnonzero(self.kept), slice(self.regressors.first_control, None)
+        matrix = self.regressors(self.design, rows, np.ones((1, 2)))[:, own]
+        coefficients = parameters[self.second.key][chosen, own].reshape(len(chosen), count, -1)
+        return coefficients @ np.average(matrix, axis=0, weights=weights[rows])
+
+    def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Both stages' coefficients, along their points."""
+        return np.concatenate([parameters[s.key].T.ravel() for s in (self.first, self.second)])
+
+    def coefficient_labels(self) -> pd.DataFrame:
+        exogenous = [*self.design.x_names, *self.design.instrument_terms.names]
+        labels = [
+            (stage.name, term, point)
+            for stage, terms in ((self.first, exogenous), (self.second, self.regressors.names))
+            for term in terms
+            for point in stage.points
+        ]
+        return pd.DataFrame(labels, columns=["equation", "term", self.first.axis])
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        settings, names = self.settings, self.regressors.names
+        kind = "quantile" if settings.regression == "quantile" else settings.link
+        counts = len(self.first.points), len(self.second.points)
+        rank = f"v, the normal score of the conditional rank of {self.design.treatment.name}"
+        means = "least squares" if settings.mean == "least_squares" else "from the distributions"
+        lines = [
+            ("Control", f"{rank}, from {counts[0]:,} {kind} fits"),
+            ("Second stage", f"{counts[1]:,} {kind} fits on {listing(names[1:], 9)}"),
+            ("Means", means),
+        ]
+        if self.trimmed:
+            lines.append(("Trimming", f"keeps {self.kept.sum():,} {self.trimmed}"))
+        return lines
+
+    @cached_property
+    def trimmed(self) -> str:
+        """The rows that trimming keeps, in words; nothing if it keeps all."""
+        low, high = self.settings.support
+        words = f"rows with {self.design.treatment.name} from {low:.4g} to {high:.4g}"
+        return "" if self.kept.all() else words
+
+    def checks(self, parameters: Parameters) -> Iterable[Check]:
+        design = self.design
+        yield strength_check(design)
+        yield checks.flexibility_check(design, self.regressors)
+        yield checks.size_check(self.regressors, int(self.kept.sum()))
+        yield checks.rank_check(self.regressors, parameters["outcome.kept"])
+        yield checks.treatment_ties_check(design)
+        if self.settings.regression == "quantile":
+            yield checks.outcome_ties_check(design)
+        else:
+            yield from status_checks(parameters)
+
+    def slow_checks(self, parameters: Parameters) -> Iterable[Check]:
+        scores = self.scores(parameters)
+        yield checks.independence_check(self.design, scores)
+        yield checks.support_check(self.design, scores, np.union1d(*self.contrasts))
+        if self.settings.regression == "distribution":
+            cdf = self.cdf(parameters, self.design.weights, self.headline)
+            yield rearrangement_check(float(np.abs(proper(cdf) - cdf).max()))
+
+    def pinned(self) -> dict[str, Any]:
+        resolved = {
+            name: getattr(self.settings, name) for name in ("regression", "epsilon", "mean")
+        }
+        return super().pinned() | resolved

@@ -1,0 +1,110 @@
+"""The control function's options."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cipy.errors import Note, check_choice, check_count, check_flag, check_number
+from cipy.inference.estimator import Estimator
+from cipy.inference.grids import MAX_POINTS, Grid, dose_grid, keep_doses, outcome_thresholds
+from cipy.models.base import Model
+from cipy.models.control_function.basis import ControlBasis, Regressors
+from cipy.models.control_function.checks import HEAVY_TIE, largest_tie
+from cipy.models.control_function.estimator import ControlEstimator, Settings
+from cipy.models.control_function.results import ControlResults
+from cipy.numerics.linear import weighted_quantile
+
+_TAIL_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ControlFunction(Model):
+    """Structural functions of a continuous treatment, with its conditional rank as a control.
+
+    Parameters
+    ----------
+    regression
+        "quantile" or "distribution" regression, in both stages. The default is "quantile", unless
+        5% of the outcomes share one value: only "distribution" allows for mass points.
+    link
+        "logit" or "probit", for distribution regression.
+    mesh
+        The number of quantile levels in each stage, or of first-stage thresholds.
+    trim
+        The share of rows in each tail of the treatment that the second and third stages leave
+        out. Results then describe the rows that remain.
+    control
+        The basis in v, the normal score of the rank: "v", powers as in "v + I(v**2)" or
+        "poly(v, 3)", or a cubic spline as in "bs(v, df=5)". A number is a polynomial's degree.
+        Terms in the treatment go in the formula.
+    interact
+        Whether covariates multiply the treatment's and the control's terms (the Kronecker basis).
+        If False they enter once, and in the interactions that the formula names.
+    mean
+        How ``asf`` and ``ate`` are found: "least_squares" (Remark 4), or the "integral" of the
+        distribution. The default is the first for quantile regression, and otherwise the second.
+    epsilon
+        The mesh runs from this level to one minus it. The default is 0.01, or 20 over the number
+        of rows if that is less.
+    y_grid
+        Outcome thresholds: a count, or the points. The default is every value of an outcome with
+        up to 100, and otherwise about 100 quantiles with the mass points.
+    d_grid
+        Doses: a count, or the points. The default is the deciles and quartiles.
+    """
+
+    method = "control_function"
+    _results = ControlResults
+
+    regression: str | None = None
+    link: str = "logit"
+    mesh: int = 599
+    trim: float = 0.0
+    control: str | int = "v"
+    interact: bool = True
+    mean: str | None = None
+    epsilon: float | None = None
+    y_grid: Grid = None
+    d_grid: Grid = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design, settings = self.design, self._settings(notes)
+        low, high = settings.support
+        rows = int(np.sum((design.d >= low) & (design.d <= high)))
+        interact = check_flag("interact", self.interact)
+        regressors = Regressors(design, ControlBasis(self.control), interact, rows)
+        doses = dose_grid(design, self.d_grid, notes)
+        doses = keep_doses(doses, (doses >= low) & (doses <= high), "trimmed away", notes)
+        thresholds = outcome_thresholds(design, self.y_grid)
+        estimator = ControlEstimator(design, thresholds, doses, regressors, settings)
+        if estimator.trimmed:
+            message = f"With trim={self.trim:g}, results describe the {estimator.trimmed}."
+            notes.append(Note(message, "note"))
+        return estimator
+
+    def _settings(self, notes: list[Note]) -> Settings:
+        design, regression = self.design, self._regression(notes)
+        link = check_choice("link", self.link, ["logit", "probit"])
+        if regression == "quantile" and link != "logit":
+            notes.append(Note("link is not used: it is for regression='distribution'."))
+        mesh = check_count("mesh", self.mesh, 9, MAX_POINTS)
+        epsilon = min(0.01, _TAIL_ROWS / design.nobs) if self.epsilon is None else self.epsilon
+        epsilon = check_number("epsilon", epsilon, 1e-8, 0.25)
+        mean = "least_squares" if regression == "quantile" else "integral"
+        if self.mean is not None:
+            mean = check_choice("mean", self.mean, ["least_squares", "integral"])
+        trim = check_number("trim", self.trim, 0.0, 0.25)
+        support = design.d.min(), design.d.max()
+        if trim:
+            low, high = weighted_quantile(design.d, np.array([trim, 1.0 - trim]), design.weights)
+            support = low, high
+        return Settings(regression, link, mesh, epsilon, mean, support)
+
+    def _regression(self, notes: list[Note]) -> str:
+        if self.regression is not None:
+            return check_choice("regression", self.regression, ["quantile", "distribution"])
+        if largest_tie(self.design.y, self.design.weights) < HEAVY_TIE:
+            return "quantile"
+        message = f"{self.design.outcome} has mass points, so regression='distribution' is used."
+        notes.append(Note(message, "note"))
+        return "distribution"
