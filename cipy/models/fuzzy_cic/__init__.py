@@ -1,0 +1,1 @@
+"""Fuzzy changes-in-changes (de Chaisemartin and D'Haultfoeuille 2014)."""

@@ -1,0 +1,96 @@
+"""The compliers' two distributions, or their bounds, at every distinct outcome."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.models.fuzzy_cic.comparisons import Weighted
+from cipy.models.fuzzy_cic.transport import GUARD, running
+
+Support = tuple[float, float]
+
+
+def invert(curves: Array, points: Array, levels: Array) -> Array:
+    """Left inverses of monotone curves. ``points`` has one more entry, for a level never met."""
+    rows = np.clip(curves, 0.0, 1.0).reshape(-1, curves.shape[-1])
+    found = [np.searchsorted(row, np.maximum(levels - GUARD, GUARD)) for row in rows]
+    return points[np.array(found)].reshape(*curves.shape[:-1], len(levels))
+
+
+class Compliers:
+    """Every array is sides (lower, upper) by arms (untreated, treated), and then by points.
+
+    The sides are equal where the estimand is identified. A curve starts with its value below every
+    outcome, and ends with its value above them; bounds that are not 0 and 1 there are *defective*.
+    """
+
+    def __init__(self, weighted: Weighted, bounded: bool, support: Support) -> None:
+        self.values, self.support = weighted.of.values, support
+        self.points = np.r_[support[0], self.values, support[1]]
+        factors = weighted.factors
+        observed = weighted.observed(factors)
+        #: Jumps under Theorem 4.1 or 4.2. Only ties set the two sides apart.
+        self.stable = None
+        if not (bounded and weighted.unmatched.any()):
+            self.stable = observed + weighted.carried(-factors, bounded=False)
+        jumps = observed + weighted.carried(-factors, bounded=True) if bounded else self.stable
+        assert jumps is not None
+        self.wider = self.stable is None or not np.array_equal(jumps, self.stable)
+        self.raw = running(jumps)  #: neither clipped nor monotone
+
+    @cached_property
+    def curves(self) -> Array:
+        """Monotone, but not yet clipped to [0, 1]."""
+        inner = None
+        if self.stable is not None:
+            inner = running(self.stable) if self.wider else self.raw.copy()
+            inner[..., 1:].sort(axis=-1)
+            inner[..., -1] = 1.0
+            if not self.wider:
+                return inner
+        lower = np.maximum.accumulate(self.raw[0], axis=-1)  # equation (8)
+        upper = np.minimum.accumulate(self.raw[1, :, ::-1], axis=-1)[:, ::-1]
+        # Running extremes of noisy curves lean inwards, and can cross.
+        low, high = (upper, lower) if inner is None else inner
+        return np.array([np.minimum(lower, low), np.maximum(upper, high)])
+
+    @property
+    def limits(self) -> Array:
+        """The curves below and above every outcome."""
+        return self.curves[..., [0, -1]]
+
+    def cdf(self, y: Array) -> Array:
+        """The curves at any outcomes."""
+        found = self.curves[..., np.searchsorted(self.values, y, "right")]
+        return np.where(y < self.support[0], 0.0, np.where(y >= self.support[1], 1.0, found))
+
+    def quantiles(self, levels: Array) -> Array:
+        """The upper curve gives the lower quantile. Mass that is missing lies at the support."""
+        return invert(self.curves[::-1], self.points, levels)
+
+    @cached_property
+    def stable_means(self) -> Array:
+        """The means whose difference is the Wald ratio of Theorem 4.1."""
+        if self.stable is None:
+            return np.full((2, 2), np.nan)
+        return self.stable[::-1, :, 1:-1] @ self.values
+
+    @property
+    def means(self) -> Array:
+        """Those means, or the bounds of Corollary 4.4."""
+        if not self.wider:
+            return self.stable_means
+        mass = np.diff(np.clip(self.curves[::-1], 0.0, 1.0), prepend=0.0, append=1.0)
+        means = mass[..., 1:-1] @ self.values
+        for end, value in zip((0, -1), self.support, strict=True):
+            defective = mass[..., end] > 10.0 * GUARD
+            means[defective] += mass[..., end][defective] * value
+        inner = np.clip(self.stable_means, *self.support)
+        return np.array([np.fmin(means[0], inner[0]), np.fmax(means[1], inner[1])])
+
+    @property
+    def violation(self) -> Array:
+        """For each arm, how far the raw curves are from leaving room for a distribution."""
+        floor = np.maximum.accumulate(np.maximum(self.raw[0], 0.0), axis=-1)
+        return np.maximum((floor - np.minimum(self.raw[1], 1.0)).max(axis=-1), 0.0)

@@ -1,0 +1,110 @@
+"""Changes in treatment rates between consecutive periods, with their t statistics."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtrit
+
+from cipy._typing import Array
+from cipy.models.fuzzy_cic.layout import Layout
+
+#: Among fewer clusters than this, a clustered variance alone is not to be trusted.
+FEW_CLUSTERS = 10
+
+
+class Changes(NamedTuple):
+    """For each of several sets of rows, the treatment rate before and after."""
+
+    before: Array
+    after: Array
+    change: Array  #: after less before, times any signs
+    t: Array
+
+
+class Rates:
+    """Treatment rates of each *link*: a stratum in a pair of consecutive periods.
+
+    Arrays over links are pairs by strata. A set of links is averaged with the weights of its later
+    periods, so that a change in the mix of groups or cells is not taken for a change in rates.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        design, period = layout.design, layout.period
+        self.layout, self.shape = layout, (layout.nperiods - 1, len(layout.cell_of))
+        earlier, later = np.flatnonzero(period < self.shape[0]), np.flatnonzero(period > 0)
+        #: A row of a middle period appears twice: once as earlier, and once as later.
+        self.rows = np.r_[earlier, later]
+        self.later = np.repeat([0, 1], [len(earlier), len(later)])
+        self.link = (period[self.rows] - self.later) * self.shape[1] + layout.stratum[self.rows]
+        slot, weights = 2 * self.link + self.later, design.weights[self.rows]
+        self._count = np.bincount(slot).reshape(-1, 2)
+        self._size = np.bincount(slot, weights).reshape(-1, 2)
+        self._rate = np.bincount(slot, weights * design.d[self.rows]).reshape(-1, 2) / self._size
+        self._share = weights / self._size.ravel()[slot]
+        self._residual = design.d[self.rows] - self._rate.ravel()[slot]
+        self._sharp = not self._residual.any()
+
+    @property
+    def critical(self) -> float:
+        """The pretest's threshold, sqrt(2 ln ln n), with Student's correction for clusters."""
+        design = self.layout.design
+        normal = np.sqrt(2.0 * np.log(np.log(max(design.nunits, 16))))
+        if design.clusters is None:
+            return float(normal)
+        return float(-stdtrit(max(design.nunits, FEW_CLUSTERS) - 1, ndtr(-normal)))
+
+    def clear(self, tests: int) -> float:
+        """A threshold that the largest of many t statistics seldom passes by chance."""
+        return max(3.0, float(-ndtri(ndtr(-self.critical) / max(tests, 1))))
+
+    def changes(self, sets: Array, signs: Array | float = 1.0, count: int = 0) -> Changes:
+        """``sets`` numbers each link's set, or is -1. Empty sets, up to ``count``, get zeros."""
+        sets, signs = (np.broadcast_to(a, self.shape).ravel() for a in (sets, signs))
+        count = max(count, int(sets.max()) + 1)
+        sets = np.where(sets < 0, count, sets)
+
+        def total(values: Array) -> Array:
+            return np.bincount(sets, values, count + 1)
+
+        share = self._size[:, 1] / total(self._size[:, 1])[sets]
+        own = signs * (self._rate[:, 1] - self._rate[:, 0])
+        change = total(share * own)
+        change[np.abs(change) < 1e-12] = 0.0
+        # The second term is the influence of the estimated shares.
+        score = (2 * self.later - 1) * signs[self.link] * self._residual
+        score += self.later * (own - change[sets])[self.link]
+        variance = self._variance(sets[self.link], score * self._share * share[self.link], count)
+        if not self._sharp:  # a few rows that happen to agree do not make a rate certain
+            variance += total(share**2 * (1.0 / self._count**2).sum(axis=1))
+        t = change / np.sqrt(np.maximum(variance, 1e-24))
+        t[np.abs(t) > 1e8] *= np.inf
+        before, after = (total(share * rate)[:count] for rate in self._rate.T)
+        return Changes(before, after, change[:count], t[:count])
+
+    def _variance(self, sets: Array, scores: Array, count: int) -> Array:
+        design = self.layout.design
+        independent = np.bincount(sets, scores**2, count + 1)
+        if design.clusters is None:
+            return independent
+        codes, keys = pd.factorize(sets * design.nunits + design.clusters[self.rows])
+        owner = keys // design.nunits
+        clusters = np.bincount(owner, minlength=count + 1)
+        variance = np.bincount(owner, np.bincount(codes, scores) ** 2, count + 1)
+        variance *= clusters / np.maximum(clusters - 1, 1)
+        return np.where(clusters < FEW_CLUSTERS, np.maximum(variance, independent), variance)
+
+    def pooled(self, links: Array, signs: Array | float = 1.0) -> Changes:
+        """One set: the links marked."""
+        return self.changes(np.where(links, 0, -1), signs, 1)
+
+    def by_pair(self, links: Array, signs: Array | float = 1.0) -> Changes:
+        """A set for each pair of periods: its links that are marked."""
+        pairs = np.arange(self.shape[0])[:, None]
+        return self.changes(np.where(links, pairs, -1), signs, self.shape[0])
+
+    def by_group(self) -> Changes:
+        """Arrays of pairs by groups."""
+        pairs, groups = self.shape[0], self.layout.ngroups
+        found = self.changes(np.arange(pairs)[:, None] * groups + self.layout.group_of)
+        return Changes(*(part.reshape(pairs, groups) for part in found))

@@ -1,0 +1,71 @@
+"""The loop that carries earlier outcomes forward in time, by their rank among the controls."""
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.numerics.jit import exact_kernel
+
+#: Keeps a share that equals another, but for rounding, on the same side of it.
+GUARD = 1e-10
+
+
+@exact_kernel
+def carry(
+    places: Array,
+    weights: Array,
+    starts: Array,
+    totals: Array,
+    sources: Array,
+    ratios: Array,
+    factors: Array,
+    jumps: Array,
+) -> None:
+    """Add to ``jumps`` the least and the greatest distribution of the outcomes carried forward.
+
+    A block is one treatment arm of one comparison. Its four runs of rows (controls before and
+    after, switchers before and after) are each sorted by ``places``, the outcome's position among
+    the distinct values, from 1. A switcher's earlier outcome has an interval of ranks among the
+    earlier controls of block ``sources[block]``: a single rank, unless it is tied with them.
+
+    ``ratios`` is the paper's lambda. Those controls' later distribution lies between ``lambda F``
+    and ``lambda F + 1 - lambda`` (Lemma 4.1), and inverting the two gives a lowest and a highest
+    image. At lambda = 1 this is the transform Q of Theorem 4.1; at 0, equation (9). An image that
+    nothing limits goes to the first or last place. ``jumps`` is sides by arms by places, and takes
+    each row's weight times its block's factor.
+    """
+    top = jumps.shape[2] - 1
+    for block in range(len(sources)):
+        if factors[block] == 0.0 or totals[4 * block + 2] == 0.0:
+            continue
+        arm, source, ratio = block % 2, 4 * sources[block], ratios[block]
+        for high in range(2):
+            side = 1 - high if factors[block] > 0.0 else high
+            shift = min(0.0, 1.0 - ratio) if high else max(0.0, 1.0 - ratio)
+            before, after = starts[source], starts[source + 1]
+            below = through = reached = 0.0
+            place, image = -1, top * high
+            for row in range(starts[4 * block + 2], starts[4 * block + 3]):
+                if ratio > 0.0 and places[row] != place:
+                    place, below = places[row], through
+                    while before < starts[source + 1] and places[before] <= place:
+                        through += weights[before]
+                        if places[before] < place:
+                            below = through
+                        before += 1
+                    open_end = high == 0 and below < through
+                    level = ((below if open_end else through) / totals[source] - shift) / ratio
+                    needed = max(level + (GUARD if open_end else -GUARD), 1e-300)
+                    while after < starts[source + 2] and reached < needed * totals[source + 1]:
+                        reached += weights[after]
+                        after += 1
+                    image = places[after - 1]
+                    if level < -GUARD:
+                        image = 0
+                    elif level > 1.0 + GUARD:
+                        image = top
+                jumps[side, arm, image] += factors[block] * weights[row]
+
+
+def running(jumps: Array) -> Array:
+    """Distribution functions from jumps: below every value, and then at each."""
+    return np.cumsum(jumps[..., :-1], axis=-1)
