@@ -1,0 +1,1 @@
+"""The sieve extremum estimator under conditional copula invariance."""

@@ -1,0 +1,125 @@
+"""The criterion: at each treatment rank, the unobservable's distribution is the same at every
+value of the instrument.
+
+The treatment's rank and the unobservable are together independent of the instrument, given the
+covariates. So the contrasts have mean zero at any bandwidth in the rank or the instrument.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import DataError
+from cipy.models.sieve.layout import Layout
+from cipy.numerics.contrasts import add_contrasts, add_quantiles
+from cipy.numerics.windows import Smoother, Window, lattice, projector
+
+#: Each window's distribution is cut into this many slices. The inner ones give the thresholds.
+_SLICES = 10
+_LEAST_ROWS = 10
+_WIDTH = 1.0
+_WHITEN = None
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """The windows of some rows under one set of weights, as entries sorted by row."""
+
+    starts: Array
+    windows: Array
+    shares: Array  #: each entry's share of its window
+    loadings: Array  #: entries by instrument values: the weights that make each contrast
+    count: int
+
+    def contrasts(self, values: Array) -> Array:
+        """Every contrast, with its derivatives.
+
+        The first column of ``values`` is each row's unobservable, and the others its derivatives.
+        Thresholds are the window's own quantiles of it. Fixed ones would let the search lower
+        the criterion by pushing the unobservable away from them.
+        """
+        quantiles = np.zeros((self.count, _SLICES, values.shape[1]))
+        order = np.argsort(values[:, 0])
+        add_quantiles(order, values, self.starts, self.windows, self.shares, quantiles)
+        centres = np.ascontiguousarray(quantiles[:, 1:-1])
+        # The second part keeps a width above zero where the outcome has ties.
+        widths = _WIDTH * (quantiles[:, 2:] - quantiles[:, :-2]) + 0.05 * (
+            quantiles[:, -1:] - quantiles[:, :1]
+        )
+        widths[..., 0] = np.maximum(widths[..., 0], 1e-150)
+        out = np.zeros((self.count, _SLICES - 2, self.loadings.shape[1], values.shape[1]))
+        add_contrasts(values, self.starts, self.windows, self.loadings, centres, widths, out)
+        if _WHITEN is not None:
+            out = np.einsum("ak,wkcj->wacj", _WHITEN, out)
+        return out.reshape(-1, values.shape[1])
+
+    def mean_contrasts(self, values: Array) -> Array:
+        """The same contrasts of the columns' means, from which the search gets its start."""
+        rows = np.repeat(np.arange(len(values)), np.diff(self.starts))
+        sums = [
+            np.bincount(self.windows, loading * column[rows], self.count)
+            for column in values.T
+            for loading in self.loadings.T
+        ]
+        return np.reshape(sums, (values.shape[1], -1)).T
+
+
+class Comparisons:
+    """Makes the criterion for any row weights."""
+
+    def __init__(self, layout: Layout, bandwidths: dict[str, float], trim: float) -> None:
+        design = layout.design
+        self.layout, self.bandwidth, self.trim = layout, bandwidths["rank"], trim
+        given = np.column_stack([layout.instruments, layout.covariates])
+        self.first_stage = Smoother(layout.strata, given, design.weights, bandwidths["first_stage"])
+        self.near = Smoother(
+            layout.cells, layout.covariates, design.weights, bandwidths["covariates"]
+        )
+        self.kernels, ranks = layout.instrument_kernels(bandwidths["instrument"])
+        ranks = np.column_stack([ranks, self.near.positions])
+        self.inside = (np.abs(ranks - 0.5) <= 0.5 - trim + 1e-10).all(axis=1)
+
+    def treatment_ranks(self, weights: Array) -> Array:
+        """Each row's rank in the treatment, given its instruments and covariates."""
+        return self.first_stage.ranks(self.layout.design.d, weights)
+
+    def criterion(
+        self, rows: Array, cells: Iterable[int], ranks: Array, weights: Array
+    ) -> Criterion:
+        """The criterion over ``rows``, which are those of ``cells`` in order."""
+        wanted = set(cells)
+        entries = [
+            entry
+            for window in self.near.windows
+            if window.group in wanted
+            for entry in self._entries(window, ranks, weights)
+        ]
+        if not entries:
+            raise DataError(
+                "No kernel window holds enough rows to compare. Use a wider bandwidth, or trim less."
+            )
+        members, shares, loadings = map(np.concatenate, zip(*entries, strict=True))
+        windows = np.repeat(np.arange(len(entries)), [len(entry[0]) for entry in entries])
+        order = np.argsort(members, kind="stable")
+        starts = np.r_[np.searchsorted(members[order], rows), len(members)]
+        return Criterion(starts, windows[order], shares[order], loadings[order], len(entries))
+
+    def _entries(self, window: Window, ranks: Array, weights: Array) -> Iterable[tuple[Array, ...]]:
+        """For each rank node in a window of the covariates: rows, shares and loadings."""
+        position = (ranks[window.rows] - self.trim) / (1.0 - 2.0 * self.trim)
+        mass = weights[window.rows] * window.kernel * self.inside[window.rows]
+        kept = (mass > 0.0) & (np.abs(position - 0.5) <= 0.5 + 1e-10)
+        members, position, mass = window.rows[kept], position[kept], mass[kept]
+        for _, near, kernel in lattice(position[:, None], self.bandwidth):
+            rows, own = members[near], mass[near] * kernel
+            if len(rows) < _LEAST_ROWS:
+                continue
+            shares, values, line = own / own.sum(), self.kernels[rows], self.near.matrix[rows]
+            # Instrument values differ in their covariates even inside a window. Taking out a local
+            # quadratic compares them at the same point.
+            matrix = np.column_stack([line, line[:, 1:] ** 2, position[near]])
+            left = values - matrix @ (projector(matrix, shares) @ values)
+            scale = np.sqrt(own.sum() / np.maximum(shares @ values, 1e-12))
+            yield rows, shares, left * shares[:, None] * scale

@@ -1,0 +1,177 @@
+"""The sieve extremum estimator: fit the outcome function, then move every row along it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array, Parameters
+from cipy.errors import CipyError, IdentificationError, listing
+from cipy.inference.estimator import Check, Estimator, Target
+from cipy.models.sieve import checks
+from cipy.models.sieve.criterion import Comparisons
+from cipy.models.sieve.forms import Form
+from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
+from cipy.numerics.windows import Distribution
+
+#: The levels of the quantiles that a solution holds. They are part of the file format.
+PERCENTILES = np.arange(1, 100) / 100
+
+Points = tuple[float, ...]
+
+
+def _positions(known: Array, wanted: Array) -> Array | None:
+    """Where each wanted point is among the sorted known ones; None unless all are there."""
+    at = np.minimum(np.searchsorted(known, wanted - 1e-13 * np.abs(wanted)), len(known) - 1)
+    return at if np.allclose(known[at], wanted, rtol=1e-13, atol=0.0) else None
+
+
+class SieveEstimator(Estimator):
+    """A solution holds ``theta``, and everyone's distributions, percentiles and means at the
+    default doses. So saved results give those without the user's function."""
+
+    title = "Sieve extremum estimator (Torgovitsky 2010)"
+    assumptions = (
+        "one unobservable ranks the outcome alike at every dose, and is independent of the "
+        "instrument at each rank of the treatment, given the covariates"
+    )
+    exact_doses = True
+    eager = ()
+
+    def __init__(
+        self, form: Form, bandwidths: dict[str, float], trim: float, thresholds: Array, doses: Array
+    ) -> None:
+        super().__init__(form.layout.design, thresholds, doses)
+        self.form, self.layout, self.bandwidths = form, form.layout, bandwidths
+        self.comparisons = Comparisons(form.layout, bandwidths, trim)
+        self.tabulated = np.union1d(doses, np.ravel(self.contrasts))
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        found = self.form.fit(self.comparisons, weights, None if start is None else start["theta"])
+        if not all(np.isfinite(one.value) for one in found):
+            raise CipyError("The criterion is not defined where its search starts. Change start.")
+        status = [Status.CONVERGED if one.converged else Status.FAILED for one in found]
+        solved = {
+            "theta": np.array([one.parameters for one in found]),
+            "search.status": np.array(status, dtype=np.int8),
+        }
+        rows = [
+            (own.shares(self.thresholds), own.quantiles(PERCENTILES), own.mean)
+            for own in self._outcomes(solved, weights, self.headline, self.tabulated)
+        ]
+        tables = map(np.array, zip(*rows, strict=True))
+        return solved | dict(zip(("cdf", "percentiles", "means"), tables, strict=True))
+
+    def _outcomes(
+        self, parameters: Parameters, weights: Array, target: Target, doses: Array
+    ) -> Iterator[Distribution]:
+        """The distribution of m(dose, x, u) over the target's rows, at each dose."""
+        layout, theta = self.layout, parameters["theta"]
+        u, cells, x = self.form.unobservables(theta), layout.cells, layout.covariates
+        mass = target.weigh(weights)
+        rows = np.flatnonzero(mass)
+        if not len(rows):
+            raise CipyError("A draw left the subgroup with no rows.")
+        if target.design is not self.design:
+            cells = cells.copy()
+            cells[rows], x = layout.locate(target.design.x, rows)
+            u = self.comparisons.near.moved(u, weights, cells, x)
+            if np.isnan(u[rows]).any():
+                raise IdentificationError(
+                    f"at= moves some rows to values of {listing(layout.smooth_names)} that have "
+                    "too few rows near them. Use more central values, or where=."
+                )
+        response = self.form.response(theta, cells[rows], x[rows], u[rows])
+        return (Distribution.of(response(dose), mass[rows]) for dose in doses)
+
+    def _stored(self, target: Target, doses: Array) -> Array | None:
+        """The rows of a solution's tables that answer a question, if they do."""
+        everyone = target.mask is None and target.design is self.design
+        return _positions(self.tabulated, doses) if everyone else None
+
+    def cdf(
+        self, parameters: Parameters, weights: Array, target: Target, at: Points | None = None
+    ) -> Array:
+        """Doses by thresholds."""
+        doses = self.doses if at is None else np.array(at)
+        if (rows := self._stored(target, doses)) is not None:
+            return parameters["cdf"][rows]
+        return self.shares(parameters, weights, target, tuple(doses), tuple(self.thresholds))
+
+    def shares(
+        self, parameters: Parameters, weights: Array, target: Target, at: Points, y: Points
+    ) -> Array:
+        """Doses by any outcomes."""
+        doses, points = np.array(at), np.array(y)
+        rows, columns = self._stored(target, doses), _positions(self.thresholds, points)
+        if rows is not None and columns is not None:
+            return parameters["cdf"][np.ix_(rows, columns)]
+        found = self._outcomes(parameters, weights, target, doses)
+        return np.array([own.shares(points) for own in found])
+
+    def quantiles(
+        self, parameters: Parameters, weights: Array, target: Target, at: Points, levels: Points
+    ) -> Array:
+        """Doses by levels."""
+        doses, points = np.array(at), np.array(levels)
+        rows, columns = self._stored(target, doses), _positions(PERCENTILES, points)
+        if rows is not None and columns is not None:
+            return parameters["percentiles"][np.ix_(rows, columns)]
+        found = self._outcomes(parameters, weights, target, doses)
+        return np.array([own.quantiles(points) for own in found])
+
+    def means(self, parameters: Parameters, weights: Array, target: Target, at: Points) -> Array:
+        """The mean at each dose."""
+        doses = np.array(at)
+        if (rows := self._stored(target, doses)) is not None:
+            return parameters["means"][rows]
+        return np.array([own.mean for own in self._outcomes(parameters, weights, target, doses)])
+
+    def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """``theta``, cell after cell."""
+        return parameters["theta"].ravel()
+
+    def coefficient_labels(self) -> pd.DataFrame:
+        return self.form.labels()
+
+    def unidentified(self, population: str) -> IdentificationError:
+        return IdentificationError(
+            f"population={population!r} needs a binary treatment, but "
+            f"{self.design.treatment.name} is continuous. Effects for population='all' are "
+            "identified, also with where= or at=."
+        )
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        layout = self.layout
+        used = {
+            "rank": True,
+            "instrument": bool(layout.instrument_names),
+            "first_stage": bool(layout.instrument_names or layout.smooth_names),
+            "covariates": bool(layout.smooth_names),
+        }
+        widths = ", ".join(f"{name} {h:.2g}" for name, h in self.bandwidths.items() if used[name])
+        lines = [("Function", self.form.description)]
+        if len(layout.members) > 1:
+            lines.append(("Cells", f"{len(layout.members)}, by {listing(layout.cell_terms)}"))
+        if smoothed := layout.instrument_names + layout.smooth_names:
+            lines.append(("Smoothed", listing(smoothed)))
+        return [*lines, ("Bandwidths", f"{widths}; trim {self.comparisons.trim:g}")]
+
+    @cached_property
+    def rank_condition(self) -> checks.RankCondition:
+        """Where the instrument moves the treatment."""
+        return checks.RankCondition(self.comparisons, self.form.pooled)
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        yield from self.rank_condition.checks(self.tabulated)
+        yield from checks.ties(self.design)
+        yield checks.convergence(parameters["search.status"])
+
+    def pinned(self) -> dict[str, Any]:
+        own = {"bandwidth": self.bandwidths, "trim": self.comparisons.trim}
+        return super().pinned() | own | self.form.pinned()

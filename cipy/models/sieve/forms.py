@@ -1,0 +1,161 @@
+"""The two kinds of outcome function, each fitted to the whole sample."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array
+from cipy.errors import listing
+from cipy.models.sieve.criterion import Comparisons
+from cipy.models.sieve.layout import Layout
+from cipy.models.sieve.search import OutcomeFunction, Search
+from cipy.models.sieve.spline import Spline, Terms
+from cipy.models.sieve.structural import Function, Structural
+from cipy.numerics.marquardt import Minimum
+
+
+class Form(ABC):
+    """m(d, x, u; theta). ``theta`` has a row for each part of the sample that is fitted alone."""
+
+    description: str  #: for the summary
+    pooled: bool  #: whether all cells share one ``theta``
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    @abstractmethod
+    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+        """Minimise the criterion of each part. A refit descends from ``start`` alone."""
+
+    @abstractmethod
+    def unobservables(self, theta: Array) -> Array:
+        """The u at which m meets each row's outcome."""
+
+    @abstractmethod
+    def response(self, theta: Array, cells: Array, x: Array, u: Array) -> Callable[[float], Array]:
+        """The outcomes of some rows, as a function of the dose. ``x`` is what is smoothed."""
+
+    @abstractmethod
+    def labels(self) -> pd.DataFrame:
+        """The coordinates of each value of ``theta``."""
+
+    @abstractmethod
+    def pinned(self) -> dict[str, Any]:
+        """The options that rebuild this form."""
+
+    def _search(
+        self,
+        function: OutcomeFunction,
+        comparisons: Comparisons,
+        cells: range,
+        ranks: Array,
+        weights: Array,
+    ) -> Search:
+        layout = self.layout
+        rows = layout.members[cells[0]] if len(cells) == 1 else np.arange(len(weights))
+        criterion = comparisons.criterion(rows, cells, ranks, weights)
+        covariates = comparisons.near.matrix[rows]
+        return Search(function, criterion, weights[rows], layout.cells[rows], covariates)
+
+
+class SieveForm(Form):
+    """A sieve of its own in each cell."""
+
+    pooled = False
+
+    def __init__(self, layout: Layout, degree: int | None, knots: int) -> None:
+        """With no ``degree``, the basis is the formula's own terms in the treatment."""
+        super().__init__(layout)
+        design, self.degree, self.knots = layout.design, degree, knots
+        self.terms = Terms(design, layout.covariates, layout.smooth_names, degree)
+        basis, at = self.terms.matrix(layout.covariates), self.terms.reference
+        self.splines = [
+            Spline(design.y[rows], design.d[rows], design.weights[rows], basis[rows], knots, at)
+            for rows in layout.members
+        ]
+        along = "the formula's terms" if degree is None else f"degree {degree}"
+        shape = "linear" if knots == 1 else f"a rising spline with {knots} knots"
+        self.description = (
+            f"{along} in {design.treatment.name}; {shape} in u, the outcome at "
+            f"{design.treatment.name} = {at:.5g}"
+        )
+
+    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+        ranks, found = comparisons.treatment_ranks(weights), []
+        for cell, spline in enumerate(self.splines):
+            search = self._search(spline, comparisons, range(cell, cell + 1), ranks, weights)
+            if start is None:
+                pilot = search.pilot(np.zeros(spline.size), spline.basis.shape[1])
+                found.append(search.best([pilot, spline.least_squares(search.weights)]))
+            else:
+                found.append(search.run(start[cell]))
+        return found
+
+    def unobservables(self, theta: Array) -> Array:
+        u = np.empty(self.layout.design.nobs)
+        for own, spline, rows in zip(theta, self.splines, self.layout.members, strict=True):
+            u[rows] = spline.unobservables(own)
+        return u
+
+    def response(self, theta: Array, cells: Array, x: Array, u: Array) -> Callable[[float], Array]:
+        parts = [(cell, np.flatnonzero(cells == cell)) for cell in np.unique(cells)]
+        integrals = [self.splines[cell].integrals(u[rows]) for cell, rows in parts]
+
+        def outcomes(dose: float) -> Array:
+            found = np.empty(len(u))
+            for (cell, rows), own in zip(parts, integrals, strict=True):
+                basis = self.terms.matrix(x[rows] if x.shape[1] else x[:1], dose)
+                found[rows] = self.splines[cell].outcomes(theta[cell], basis, own)
+            return found
+
+        return outcomes
+
+    def labels(self) -> pd.DataFrame:
+        parts = ["location", *(f"log slope {k + 1}" for k in range(self.knots))]
+        cells = map(self.layout.label, range(len(self.splines)))
+        rows = [(cell, part, term) for cell in cells for part in parts for term in self.terms.names]
+        frame = pd.DataFrame(rows, columns=["cell", "part", "term"])
+        return frame if len(self.splines) > 1 else frame.drop(columns="cell")
+
+    def pinned(self) -> dict[str, Any]:
+        return {"degree": self.degree, "knots": self.knots}
+
+
+class OwnForm(Form):
+    """The user's function. Covariates act through u, whose distribution is free given them."""
+
+    pooled = True
+
+    def __init__(self, layout: Layout, function: Function, starts: Array) -> None:
+        """``starts`` has a row for each point from which to search."""
+        super().__init__(layout)
+        self.starts, self.function = starts, Structural(function, layout.design, starts.shape[1])
+        self.description = f"your own, searched from theta = [{listing(starts[0].tolist())}]"
+        self.description += f" and {len(starts) - 1} more" * (len(starts) > 1)
+
+    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+        ranks, cells = comparisons.treatment_ranks(weights), range(len(self.layout.members))
+        search = self._search(self.function, comparisons, cells, ranks, weights)
+        if start is not None:
+            return [search.run(start[0])]
+        for point in self.starts:
+            self.function.unobservables(point)  # says what is wrong with a start that cannot serve
+        pilots = [search.pilot(point, len(point)) for point in self.starts]
+        found = search.best([*pilots, *self.starts])
+        self.function.check_normalised(found.parameters)
+        return [found]
+
+    def unobservables(self, theta: Array) -> Array:
+        return self.function.unobservables(theta[0])
+
+    def response(self, theta: Array, cells: Array, x: Array, u: Array) -> Callable[[float], Array]:
+        return lambda dose: self.function.at_dose(theta[0], dose, u)
+
+    def labels(self) -> pd.DataFrame:
+        return pd.DataFrame({"term": [f"theta[{j}]" for j in range(self.function.size)]})
+
+    def pinned(self) -> dict[str, Any]:
+        return {}

@@ -1,0 +1,139 @@
+"""The sieve method's options, and the estimator that they and the data imply."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import CipyError, DataError, Note, check_count, check_number, listing
+from cipy.inference.estimator import Estimator
+from cipy.inference.grids import Grid, dose_grid, outcome_thresholds
+from cipy.models.base import Model
+from cipy.models.sieve import bandwidths
+from cipy.models.sieve.checks import largest_tie
+from cipy.models.sieve.estimator import SieveEstimator
+from cipy.models.sieve.forms import Form, OwnForm, SieveForm
+from cipy.models.sieve.layout import Layout
+from cipy.models.sieve.results import SieveResults
+from cipy.models.sieve.structural import Function
+
+_MAX_DEGREE, _MAX_KNOTS, _MAX_THETA, _MAX_STARTS = 8, 10, 30, 100
+_ROWS_PER_PARAMETER = 20
+#: An outcome with this share of its rows at one value is not continuous.
+_MASS_POINT = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SieveIV(Model):
+    """The outcome function ``y = m(d, x, u)``, for a continuous treatment and outcome.
+
+    Parameters
+    ----------
+    degree
+        The degree of the polynomial in the treatment. The default grows with the sample, from 2
+        to 4. Terms in the formula, such as ``bs(d, df=4)``, take its place.
+    knots
+        The knots of the rising spline in the unobservable. With 1, the treatment moves only the
+        outcome's location and scale. The default grows with the sample, from 1 to 5.
+    structural
+        Your own outcome function, ``structural(d, u, theta)``, in place of the sieve. It takes
+        arrays, and rises in ``u``. Its ``theta`` is ``coefficients()``.
+    start
+        The ``theta`` from which to search, with ``structural``. Several rows give several starts.
+    bandwidth
+        The half-width of the kernels, as a share of the rows: one number, or a dict with any of
+        "rank", "instrument", "first_stage" and "covariates". The default is chosen from the data.
+    trim
+        The share that the criterion leaves out at each end of the treatment's rank, and of every
+        smoothed instrument and covariate.
+    y_grid, d_grid
+        The default outcomes and doses of the results: a count, or the points. They change no
+        estimate, and any others can be asked for.
+    """
+
+    method = "sieve"
+    _results = SieveResults
+
+    degree: int | None = None
+    knots: int | None = None
+    structural: Function | None = None
+    start: Any = None
+    bandwidth: float | Mapping[str, float] | None = None
+    trim: float = 0.01
+    y_grid: Grid = None
+    d_grid: Grid = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design, trim = self.design, check_number("trim", self.trim, 0.0, 0.25)
+        value, share = largest_tie(design.y, design.weights)
+        if share > _MASS_POINT:
+            raise DataError(
+                f"The sieve needs a continuous outcome, but {design.outcome} is {value:g} in "
+                f"{share:.0%} of rows. Use method='copula' or 'control_function'."
+            )
+        if not (design.treatment_terms.plain and design.instrument_terms.plain):
+            unused = "The formula's interactions are not used: the sieve has its own."
+            notes.append(Note(unused))
+        layout = Layout(design)
+        form, terms, order = self._sieve(layout) if self.structural is None else self._own(layout)
+        widths = bandwidths.choose(layout, self.bandwidth, terms, order)
+        thresholds = outcome_thresholds(design, self.y_grid)
+        return SieveEstimator(form, widths, trim, thresholds, dose_grid(design, self.d_grid, notes))
+
+    def _sieve(self, layout: Layout) -> tuple[Form, int, int]:
+        """The form, its terms along the treatment, and its degree in a smoothed covariate."""
+        if self.start is not None:
+            raise CipyError("start= goes with structural=. Give both, or neither.")
+        own, degree, knots = self.design.treatment_terms, self.degree, self.knots
+        if own.base.shape[1] == 1:
+            degree = bandwidths.default_degree(layout) if degree is None else degree
+            degree = check_count("degree", degree, 1, _MAX_DEGREE)
+        elif degree is not None:
+            raise CipyError(
+                f"degree= and the formula's terms ({listing(own.names)}) both set the basis in the "
+                "treatment. Use one of them."
+            )
+        knots = bandwidths.default_knots(layout) if knots is None else knots
+        form = SieveForm(layout, degree, check_count("knots", knots, 1, _MAX_KNOTS))
+        sizes, size = np.bincount(layout.cells), form.splines[0].size
+        if size * _ROWS_PER_PARAMETER > sizes.min():
+            raise DataError(
+                f"The sieve has {size:,} parameters, too many for {sizes.min():,} rows"
+                f"{layout.where(int(sizes.argmin()))}. Lower degree or knots, or use "
+                "method='control_function'."
+            )
+        return (form, own.base.shape[1], 1) if degree is None else (form, degree, degree - 1)
+
+    def _own(self, layout: Layout) -> tuple[Form, int, int]:
+        if not callable(self.structural):
+            raise CipyError(
+                "structural must be a function, such as lambda d, u, theta: theta[0] * d + u, "
+                f"not {self.structural!r:.60}."
+            )
+        terms = self.design.treatment_terms
+        if self.degree is not None or self.knots is not None or terms.base.shape[1] > 1:
+            raise CipyError(
+                "structural= is the whole outcome function. Leave out degree=, knots= and the "
+                f"formula's further terms in {self.design.treatment.name}."
+            )
+        starts = self._starts()
+        return OwnForm(layout, self.structural, starts), starts.shape[1], 0
+
+    def _starts(self) -> Array:
+        try:
+            starts = np.array(self.start, dtype=np.float64, ndmin=2)
+        except (TypeError, ValueError):
+            starts = np.zeros(0)
+        if starts.ndim != 2 or not starts.size or not np.isfinite(starts).all():
+            raise CipyError(
+                "structural= needs start=, a first guess at each value of theta, such as [0.5], "
+                f"not {self.start!r:.60}."
+            )
+        if len(starts) > _MAX_STARTS or starts.shape[1] > _MAX_THETA:
+            raise CipyError(
+                f"start may hold {_MAX_STARTS} guesses at up to {_MAX_THETA} parameters, but has "
+                f"the shape {starts.shape}. Use fewer."
+            )
+        return starts

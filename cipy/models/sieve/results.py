@@ -1,0 +1,96 @@
+"""What only the sieve reports, and its estimands, which need no grid of outcomes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array
+from cipy.errors import Note
+from cipy.inference.estimator import Target
+from cipy.inference.intervals import Intervals
+from cipy.inference.shares import ShareDifferenceIntervals, ShareIntervals
+from cipy.models.sieve.estimator import SieveEstimator
+from cipy.results.fitted import Curves
+from cipy.results.results import Results
+
+_NO_THEORY = Note(
+    "The paper proves that the sieve is consistent, but gives no distribution theory. Its "
+    "bootstrap intervals rest on simulations (see the manual), and take the outcome function's "
+    "form as right.",
+    "note",
+)
+
+
+class SieveResults(Results):
+    """Results of ``method="sieve"``."""
+
+    @property
+    def _sieve(self) -> SieveEstimator:
+        return self.model._estimator
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings and notes that stand under the summary, the gravest first."""
+        return [*super().warnings, _NO_THEORY.message]
+
+    def ranks(self) -> pd.DataFrame:
+        """Each row's estimated unobservable and ranks, indexed by its position in the data.
+
+        ``unobservable`` is u, and ``rank`` is its rank given the covariates: the quantile of the
+        potential outcome that the row holds at every dose. ``treatment_rank`` is the treatment's
+        rank given the instruments and covariates.
+        """
+        sieve, design = self._sieve, self._design
+        u = sieve.form.unobservables(self._parameters["theta"])
+        columns = {
+            "unobservable": u,
+            "rank": sieve.comparisons.near.ranks(u, design.weights),
+            "treatment_rank": sieve.comparisons.treatment_ranks(design.weights),
+        }
+        return pd.DataFrame(columns, index=pd.Index(design.positions, name="row", copy=True))
+
+    def rank_condition(self, d: Any = None) -> pd.DataFrame:
+        """Where the local rank condition holds, by dose and by cell of the covariates.
+
+        ``statistic`` is the robust F for the instrument's effect on P(D <= d). ``overlap`` says
+        whether the dose occurs at two instrument values. ``holds`` asks for that, and F over 10.
+        """
+        doses = self._sieve.doses if d is None else super()._doses(d)
+        return self._sieve.rank_condition.table(doses)
+
+    def _doses(self, given: Any) -> Array:
+        """Doses that the fit did not check get the same warnings now."""
+        doses = super()._doses(given)
+        if len(new := np.setdiff1d(doses, self._sieve.tabulated)) and not self._sieve.form.pooled:
+            checks = self._sieve.rank_condition.checks(new)
+            for note in dict.fromkeys(check.problem for check in checks if check.problem):
+                note.issue()
+        return doses
+
+    def _coarse_note(self) -> None:
+        return None
+
+    def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        sample = self._sample("quantiles", target, _key(curves.doses), _key(levels))
+        return Intervals(sample.map(lambda quantiles: curves.contrast @ quantiles))
+
+    def _means(self, target: Target, curves: Curves) -> Intervals:
+        sample = self._sample("means", target, _key(curves.doses))
+        return Intervals(sample.map(lambda means: means @ curves.contrast.T))
+
+    def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
+        sample = self._sample("shares", target, _key(curves.doses), _key(y))
+        rows = np.array(self.nobs if target.mask is None else target.mask.sum(), dtype=float)
+        if not curves.effects:
+            return ShareIntervals(sample, rows, np.array(False))
+        high, low = (
+            ShareIntervals(sample.map(lambda a, k=k: a[..., k, :]), rows, np.array(False))  # type: ignore[misc]
+            for k in (curves.contrast.argmax(axis=1), curves.contrast.argmin(axis=1))
+        )
+        effects = sample.map(lambda shares: curves.contrast @ shares)
+        return ShareDifferenceIntervals(effects, high, low, curves.contrast.max(1, keepdims=True))
+
+
+def _key(points: Array) -> tuple[float, ...]:
+    return tuple(points.tolist())

@@ -1,0 +1,98 @@
+"""The search for the outcome function that minimises the criterion."""
+
+from typing import Protocol
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.models.sieve.criterion import Criterion
+from cipy.numerics.marquardt import Minimum, minimise
+from cipy.numerics.windows import Distribution, members_of, projector
+
+
+class OutcomeFunction(Protocol):
+    """What the search needs of m(d, u; theta)."""
+
+    def expansion(self, theta: Array) -> Array | None:
+        """Each row's unobservable, then its derivatives in ``theta``."""
+
+
+class Search:
+    """One outcome function and its criterion. Arrays hold the rows that the function covers."""
+
+    def __init__(
+        self,
+        function: OutcomeFunction,
+        criterion: Criterion,
+        weights: Array,
+        cells: Array,
+        covariates: Array,
+    ) -> None:
+        """``covariates`` are the constant and those that are smoothed."""
+        self.function, self.criterion = function, criterion
+        self.weights, self.cells, self.covariates = weights, cells, covariates
+
+    def _trend(self, u: Array) -> Array:
+        """Each cell's line in the covariates. Any function of them may be taken from u, and this
+        one stops their own effect from blurring the comparison."""
+        trend = np.zeros(len(u))
+        for rows in filter(len, members_of(self.cells)) if self.covariates.shape[1] > 1 else ():
+            matrix = self.covariates[rows]
+            trend[rows] = matrix @ (projector(matrix, self.weights[rows]) @ u[rows])
+        return trend
+
+    def _axes(self, values: Array) -> tuple[Array, float]:
+        """Orthogonal changes in theta that each move u by about its spread; and that spread."""
+        spread = float(np.ptp(Distribution.of(values[:, 0], self.weights).quantiles([0.05, 0.95])))
+        moves = values[:, 1:]
+        metric = (moves.T * self.weights) @ moves / self.weights.sum()
+        scale = 1.0 / np.sqrt(np.where(np.diag(metric) > 0.0, np.diag(metric), np.inf))
+        sizes, axes = np.linalg.eigh(metric * np.outer(scale, scale))
+        kept = sizes > 1e-10
+        return scale[:, None] * axes[:, kept] * (spread / 3.0 / np.sqrt(sizes[kept])), spread
+
+    def pilot(self, start: Array, free: int) -> Array:
+        """Move the first ``free`` parameters to equate means, as two-stage least squares would.
+
+        The criterion is bounded, so far from its minimum it may slope the wrong way. This is not.
+        """
+        values = self.function.expansion(start)
+        if values is None:
+            return start
+        own, spread = self._axes(values[:, : free + 1])
+        axes = np.zeros((len(start), own.shape[1]))
+        axes[:free] = 100.0 * own
+
+        def residuals(theta: Array) -> tuple[Array, Array] | None:
+            values = self.function.expansion(theta)
+            if values is None:
+                return None
+            found = self.criterion.mean_contrasts(values) * (30.0 / spread)
+            return found[:, 0], found[:, 1:]
+
+        return minimise(residuals, start, axes).parameters
+
+    def run(self, start: Array) -> Minimum:
+        """Descend the criterion from one point."""
+        initial = self.function.expansion(start)
+        if initial is None:
+            return Minimum(start, np.inf, False)
+        trend = self._trend(initial[:, 0])
+        initial[:, 0] -= trend
+
+        def residuals(theta: Array) -> tuple[Array, Array] | None:
+            values = initial if theta is start else self.function.expansion(theta)
+            if values is None:
+                return None
+            if values is not initial:
+                values[:, 0] -= trend
+            found = self.criterion.contrasts(values)
+            return found[:, 0], found[:, 1:]
+
+        return minimise(residuals, start, self._axes(initial)[0])
+
+    def best(self, starts: list[Array]) -> Minimum:
+        """The lowest point reached from any start, searched again as a bootstrap draw would."""
+        found = [self.run(start) for start in starts]
+        least = min(one.value for one in found)
+        return self.run(next(one for one in found if one.value <= least + 1e-3).parameters)
