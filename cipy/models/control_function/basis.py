@@ -85,7 +85,8 @@ class Regressors:
 
     def __init__(self, design: Design, control: ControlBasis, interact: bool, rows: int) -> None:
         """``rows`` is how many the second stage will have."""
-        self.control, block, width = control, design.treatment_terms, design.x.shape[1]
+        self.control, self.interact = control, interact
+        block, width = design.treatment_terms, design.x.shape[1]
         # Positions in [constant, the treatment's basis], and in [covariates, modifiers].
         typed = [(own + 1, width + by if by else 0) for own, by in block.pairs]
         plain = {own: name for (own, by), name in zip(typed, block.names, strict=True) if not by}
@@ -114,8 +115,8 @@ class Regressors:
     ) -> Array:
         block = design.treatment_terms
         own = block.base[rows] if base is None else base[None]
-        own = np.c_[np.ones(len(own)), own]
-        return own[:, self._own] * np.c_[design.x[rows], block.modifier[rows]][:, self._by]
+        own = np.hstack([np.ones((len(own), 1)), own])
+        return own[:, self._own] * np.hstack([design.x[rows], block.modifier[rows]])[:, self._by]
 
     def __call__(
         self, design: Design, rows: Selection, terms: Array, base: Array | None = None

@@ -72,6 +72,17 @@ def rank_check(regressors: Regressors, kept: Array) -> Check:
     return Check("collinear columns", len(lost), detail, problem if lost else None)
 
 
+def variation_check(design: Design, share: float) -> Check:
+    """The product basis needs the instrument to vary at every level of a covariate."""
+    problem = Note(
+        f"{listing(design.instruments)} does not vary at the covariates of {share:.1%} of the "
+        "sample, so effects on those rows are not identified, and averages include a guess for "
+        "them. Merge rare levels, or use interact=False."
+    )
+    detail = "share of the sample at whose covariates the instrument is constant; want none"
+    return Check("constant instrument", share, detail, problem if share else None)
+
+
 def flexibility_check(design: Design, regressors: Regressors) -> Check:
     """With k instrument values each dose occurs at k controls, and each control at k doses."""
     values = design.instrument_values
@@ -83,8 +94,8 @@ def flexibility_check(design: Design, regressors: Regressors) -> Check:
         "Estimates may be far off, and intervals too narrow. Keep one of the two linear.",
         "weak",
     )
-    detail = "that the smaller of the treatment's and the control's basis calls for; want no more "
-    detail += "than the instrument has"
+    detail = "instrument values that tell the treatment's terms from the control's; want no more "
+    detail += "than there are"
     return Check("instrument values needed", needed, detail, problem if count < needed else None)
 
 

@@ -16,6 +16,12 @@ from cipy.inference.first_stage import strength_check
 from cipy.inference.grids import proper
 from cipy.models.control_function import checks
 from cipy.models.control_function.basis import Regressors
+from cipy.models.control_function.identification import (
+    blind_direction,
+    refuse_if_many,
+    unmoved_direction,
+    weight_off,
+)
 from cipy.models.control_function.stages import (
     DistributionStage,
     QuantileStage,
@@ -102,9 +108,28 @@ class ControlEstimator(Estimator):
         matrix, y, weights = self._observed(fitted, rows), design.y[rows], weights[rows]
         fitted |= self.second.fit(matrix, y, weights, start)
         basis, share = Basis(matrix, weights), weights / weights.sum()
-        slopes = (share * (y - share @ y)) @ (matrix @ basis.transform)
+        parts = blocks(len(y), _ROWS_AT_ONCE)
+        centred = share * (y - share @ y)
+        slopes: Any = sum(centred[part] @ (matrix[part] @ basis.transform) for part in parts)
         slopes[0] = share @ y
-        return fitted | {"mean.coef": basis.outside(slopes), "outcome.kept": basis.kept}
+        return fitted | {
+            "mean.coef": basis.outside(slopes),
+            "outcome.kept": basis.kept,
+            "outcome.blind": blind_direction(matrix, weights, basis),
+        }
+
+    @cached_property
+    def _unmoved(self) -> Array:
+        if not self.regressors.interact or self.design.x.shape[1] == 1:
+            return np.zeros(self.design.x.shape[1])
+        return unmoved_direction(self.design, np.flatnonzero(self.kept))
+
+    def _unmoved_share(self, weights: Array, target: Target) -> float:
+        """The share of a population at whose covariates the instrument is constant."""
+        share = weight_off(target.design.x, self._unmoved, weights) / weights.sum()
+        instruments = listing(self.design.instruments)
+        refuse_if_many(share, f"{instruments} does not vary at their values of the covariates")
+        return share
 
     def _average(
         self,
@@ -119,14 +144,21 @@ class ControlEstimator(Estimator):
         used = np.flatnonzero(weights)
         if not len(used):
             raise IdentificationError("Trimming leaves no row of this subgroup. Widen it.")
-        bases = [self.design.dose_base(dose) for dose in doses or self.doses]
-        totals: Any = 0.0
+        self._unmoved_share(weights, target)
+        points = self.doses if doses is None else doses
+        bases = [self.design.dose_base(dose) for dose in points]
+        totals: list[Any] = [0.0] * len(bases)
+        blind = np.zeros(len(bases))
         for block in blocks(len(used), _ROWS_AT_ONCE):
             rows = used[block]
             terms = self.regressors.control(scores[rows])
-            matrices = (self.regressors(target.design, rows, terms, base) for base in bases)
-            totals += np.array([total(matrix, weights[rows]) for matrix in matrices])
-        return totals / weights.sum()
+            for k, base in enumerate(bases):
+                matrix = self.regressors(target.design, rows, terms, base)
+                totals[k] += total(matrix, weights[rows])
+                blind[k] += weight_off(matrix, parameters["outcome.blind"], weights[rows])
+        dose = f"{self.design.treatment.name} = {points[int(blind.argmax())]:g}"
+        refuse_if_many(blind.max() / weights.sum(), f"too few rows like them are near {dose}")
+        return np.array(totals) / weights.sum()
 
     def cdf(
         self,
@@ -202,7 +234,11 @@ class ControlEstimator(Estimator):
 
     def checks(self, parameters: Parameters) -> Iterable[Check]:
         design = self.design
+        unmoved = self._unmoved_share(design.weights * self.kept, self.headline)
+        if not parameters["outcome.kept"].all():  # refuses the fit before any draw is spent on it
+            self.mean(parameters, design.weights, self.headline)
         yield strength_check(design)
+        yield checks.variation_check(design, unmoved)
         yield checks.flexibility_check(design, self.regressors)
         yield checks.size_check(self.regressors, int(self.kept.sum()))
         yield checks.rank_check(self.regressors, parameters["outcome.kept"])

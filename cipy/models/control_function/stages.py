@@ -56,8 +56,11 @@ class QuantileStage(Stage):
         # Fits pass through rows, and lie flat along mass points, up to rounding.
         gaps = np.abs(values - np.median(values))
         self._tolerance = 1e-7 * float(np.median(gaps[gaps > 0.0]))
-        #: Each level stands for those nearest to it, so the two ends carry the tails.
-        self._masses = np.diff(np.r_[0.0, (self.points[1:] + self.points[:-1]) / 2.0, 1.0])
+        # Neighbouring levels add to one bin, and would wait for each other. This parts them.
+        self._scattered = np.argsort(np.arange(mesh) * 0.618034 % 1.0)
+        # Each level stands for those nearest to it, so the two ends carry the tails.
+        masses = np.diff(np.r_[0.0, (self.points[1:] + self.points[:-1]) / 2.0, 1.0])
+        self._masses = masses[self._scattered]
         if thresholds is not None:
             self._limits = thresholds + self._tolerance
             self._scale = _CELLS / max(np.ptp(self._limits), self._tolerance)
@@ -79,7 +82,7 @@ class QuantileStage(Stage):
 
     def total(self, matrix: Array, coefficients: Array, weights: Array) -> Array:
         totals, lookup = np.zeros(len(self._limits) + 1), (self._limits, self._table, self._scale)
-        for rows, quantiles in self._fitted(matrix, coefficients):
+        for rows, quantiles in self._fitted(matrix, coefficients[self._scattered]):
             add_histogram(quantiles, weights[rows], self._masses, *lookup, totals)
         return np.cumsum(totals[:-1])
 
