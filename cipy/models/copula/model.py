@@ -24,8 +24,10 @@ from cipy.inference.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.copula.estimator import CopulaEstimator, Settings
 from cipy.models.copula.instruments import Coding
+from cipy.models.copula.one_sided import OneSidedEstimator, OneSidedResults, forced_level
 from cipy.models.copula.results import CopulaResults
 from cipy.numerics.local_copulas import LOCAL_COPULAS
+from cipy.results.results import Results
 
 _COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
 
@@ -61,7 +63,6 @@ class CopulaIV(Model):
     """
 
     method = "copula"
-    _results = CopulaResults
 
     y_grid: Grid = None
     d_grid: Grid = None
@@ -72,6 +73,11 @@ class CopulaIV(Model):
     restriction: str = "instrument"
     invariant_at: Any = None
 
+    @staticmethod
+    def _results(model: "CopulaIV", *fitted: Any) -> Results:
+        one_sided = isinstance(model._estimator, OneSidedEstimator)
+        return (OneSidedResults if one_sided else CopulaResults)(model, *fitted)
+
     def _build(self, notes: list[Note]) -> Estimator:
         design, settings = self.design, self._settings()
         check_choice("restriction", self.restriction, ["instrument"])
@@ -79,6 +85,9 @@ class CopulaIV(Model):
         coding = Coding(design, saturate=saturate, invariant_at=self.invariant_at)
         self._check_size(coding, settings)
         thresholds = outcome_thresholds(design, self.y_grid)
+        if (level := forced_level(coding)) is not None:
+            dose_grid(design, self.d_grid, notes)
+            return OneSidedEstimator(coding, thresholds, level)
         doses = self._supported(coding, dose_grid(design, self.d_grid, notes), notes)
         return CopulaEstimator(coding, thresholds, doses, settings)
 

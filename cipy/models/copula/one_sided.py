@@ -1,0 +1,155 @@
+"""One-sided non-compliance (Remark 3.2): some instrument values force the treatment.
+
+If nobody is treated at those values, their outcomes show Y(0) for everyone. Taking away the
+untreated leaves Y(0) for the treated, with no copula. The other direction is the mirror image.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import IdentificationError, listing
+from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
+from cipy.inference.draws import Sample
+from cipy.inference.estimator import Target
+from cipy.inference.intervals import Intervals
+from cipy.models.copula.instruments import Coding
+from cipy.models.late import ComplierEstimator, ComplierResults, paired, value_text
+from cipy.results.fitted import PEOPLE, At, Curves, Query
+
+_GROUPS = ("untreated", "treated")
+_ABSENT = ("always-takers", "never-takers")
+
+
+def level_counts(design: Design) -> Array:
+    """Levels of a binary treatment by values of a discrete instrument: the number of rows."""
+    values = design.instrument_values
+    assert values is not None
+    return np.array([values.total(design.d == level) for level in (0, 1)], dtype=int)
+
+
+def values_text(design: Design, numbers: Array) -> str:
+    """Such as "offer = 0"."""
+    assert design.instrument_values is not None
+    labels = map(design.instrument_label, design.instrument_values.first[numbers])
+    return f"{listing(design.instruments)} = {' or '.join(map(value_text, labels))}"
+
+
+def forced_level(coding: Coding) -> int | None:
+    """The level that everyone takes at all but one of the compared instrument values, if any."""
+    design = coding.design
+    if design.treatment.kind != "binary" or design.instrument_values is None:
+        return None
+    return next((level for level in (0, 1) if coding.values_with(design.d != level) < 2), None)
+
+
+class OneSidedEstimator(ComplierEstimator):
+    """Compares the rows whose instrument forces one level with the rest.
+
+    Compliers among the rest are exactly those who take the other level.
+    """
+
+    title = "One-sided non-compliance (Remark 3.2)"
+    assumptions = (
+        "the instrument is independent of potential outcomes given the covariates, and moves the "
+        "treatment. No copula is needed, and no restriction on it is used"
+    )
+    default_population = "all"
+
+    def __init__(self, coding: Coding, thresholds: Array, level: int) -> None:
+        """``level`` is the one that is forced: 0 if there are no always-takers."""
+        self.coding, design = coding, coding.design
+        assert design.instrument_values is not None
+        self.level, counts = level, level_counts(design)
+        self.forcing = np.flatnonzero(counts[1 - level] == 0)
+        forced = np.isin(design.instrument_values.codes, self.forcing)
+        groups = (~forced, forced) if level else (forced, ~forced)
+        paired(design, *groups)
+        super().__init__(design, thresholds, *groups)
+        #: Those for whom both potential outcomes are identified. For the others, only one is.
+        self.populations = (_GROUPS[1 - level], "compliers")[
+            : 1 + (np.sum(counts[1 - level] > 0) == 1)
+        ]
+        self._needed = slice(level, level + 1)
+
+    def _coded(self, design: Design) -> Design:
+        return super()._coded(self.coding(design))
+
+    def _weights(self, population: str, member: list[Array], chance: list[Array]) -> Any:
+        if population == "compliers":
+            return super()._weights(population, member, chance)
+        forced, free = member[self.level], member[1 - self.level]
+        odds = forced * chance[1 - self.level] / chance[self.level]
+        # In each pair, the forced group comes first.
+        fitted, residual = {
+            "all": ((1.0, 0.0), (forced + odds, 0.0 * free)),
+            _GROUPS[self.level]: ((forced, free), (forced, free)),
+            _GROUPS[1 - self.level]: ((-free, free), (-odds, free)),
+        }[population]
+        return (fitted[::-1], residual[::-1]) if self.level else (fitted, residual)
+
+    def _levels(self, target: Target) -> tuple[int, int]:
+        """Where one level alone is identified, it fills both rows. Results show only its own."""
+        return (0, 1) if target.population in self.populations else (self.level, self.level)
+
+    def _fact(self) -> str:
+        who = "everyone" if self.level else "nobody"
+        return f"{who} is treated at {values_text(self.design, self.forcing)}"
+
+    def pinned(self) -> dict[str, Any]:
+        return {"y_grid": self.thresholds}
+
+    def unidentified(self, population: str) -> IdentificationError:
+        treatment = self.design.treatment
+        label, known = level_name(treatment.labels[self.level]), self.populations[0]
+        return IdentificationError(
+            f"Non-compliance is one-sided: {self._fact()}. So effects for {PEOPLE[population]} "
+            f"are not identified, but those for the {known} are: pass population={known!r}. For "
+            f"everyone, cdf(), qsf() and asf() are identified at {treatment.name} = {label} only."
+        )
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        text = (
+            f"{self._fact()} (no {_ABSENT[self.level]}), so effects are identified for the "
+            f"{self.populations[0]}, and not for everyone"
+        )
+        return [("One-sided", text)]
+
+
+class OneSidedResults(ComplierResults):
+    """Results of ``method="copula"`` under one-sided non-compliance."""
+
+    _estimator: OneSidedEstimator
+
+    def _query(self, population: str | None, where: str | None, at: At) -> Query:
+        """Any population has one identified level, so the refusal waits for the doses."""
+        estimator = self._estimator
+        population = estimator.default_population if population is None else population
+        if population not in ("all", _GROUPS[estimator.level]):
+            return super()._query(population, where, at)
+        target, whom = super()._query(estimator.populations[0], where, at)
+        whom = whom.replace(PEOPLE[target.population], PEOPLE[population], 1)
+        return Query(Target(population, target.design, target.mask), whom)
+
+    def _check_identified(self, target: Target, doses: Array) -> None:
+        estimator = self._estimator
+        if target.population not in estimator.populations and (doses != estimator.level).any():
+            raise estimator.unidentified(target.population)
+
+    def _distributions(self, target: Target, doses: Array) -> Sample:
+        self._check_identified(target, doses)
+        return super()._distributions(target, doses)
+
+    def _means(self, target: Target, curves: Curves) -> Intervals:
+        self._check_identified(target, curves.doses)
+        return super()._means(target, curves)
+
+    def _lacks(self, name: str, others: str = "") -> IdentificationError:
+        if name not in ("mte", "dependence", "test_overidentification"):
+            return super()._lacks(name, others)
+        return IdentificationError(
+            f"{name}() is not identified under one-sided non-compliance, where no copula is "
+            f"fitted. Effects for population={self._estimator.populations[0]!r} are."
+        )

@@ -1,0 +1,369 @@
+"""The compliers' distributions, with covariates (Imbens and Rubin 1997; Abadie 2003).
+
+With g = 1{Y <= y, D = d} and two groups of instrument values, low and high,
+
+    P(Y(d) <= y | complier) = E[E(g | high, X) - E(g | low, X)] / the same with g = 1{D = d}.
+
+Each conditional mean is a fitted value plus its residual over the group's probability. That is
+consistent if either the instrument's model or those of the treatment and the outcome are right.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import CipyError, IdentificationError, Note, listing
+from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
+from cipy.inference.averages import Average, AverageEstimator, Index
+from cipy.inference.checks import status_checks
+from cipy.inference.estimator import Check, Estimator, Target
+from cipy.inference.first_stage import strength_check
+from cipy.inference.grids import Grid, outcome_thresholds, proper
+from cipy.inference.intervals import HypothesisTest, Intervals
+from cipy.inference.regressions import Probit
+from cipy.models.base import Model
+from cipy.numerics import normal
+from cipy.numerics.linear import independent_columns
+from cipy.numerics.newton import shares_below
+from cipy.results.fitted import Curves
+from cipy.results.results import Results
+
+#: The instrument's probability is held above this, only so that nothing is divided by zero.
+_LEAST = 1e-9
+
+
+def _column(values: Array) -> Index:
+    return Index(None, np.asarray(values, dtype=float)[:, None].__getitem__)
+
+
+class ComplierEstimator(AverageEstimator):
+    """Probits for the instrument, the treatment, and the outcome in each arm."""
+
+    title = "Local effects for compliers (doubly robust)"
+    assumptions = (
+        "the instrument is independent of potential outcomes and treatments given the covariates, "
+        "moves the treatment, and moves nobody the other way (monotonicity)"
+    )
+    populations: tuple[str, ...] = ("compliers",)
+    default_population = "compliers"
+    eager = ("cdf", "means")
+    #: The groups that stand in for rows outside them, and so must occur at all covariate values.
+    _needed = slice(None)
+
+    def __init__(self, design: Design, thresholds: Array, low: Array, high: Array) -> None:
+        """``low`` and ``high`` mark the rows whose instrument gives less and more treatment."""
+        super().__init__(design, thresholds, np.array(design.treatment.doses))
+        self.groups, x, d = (low, high), design.x.__getitem__, design.d
+        side = 1.0 * high - low
+        cuts = np.unique(side)[:-1]
+        self.instrument = Probit("instrument", design, x, design.x_names, side, cuts)
+        #: In each group, the share untreated if it is 0 or 1, and otherwise None.
+        self.forced = [None if np.ptp(d[own]) else 1.0 - d[own][0] for own in self.groups]
+        free = (low & (self.forced[0] is None)) | (high & (self.forced[1] is None))
+        self.treatment = self._probit("treatment", d, np.zeros(1), free) if free.any() else None
+        self.outcomes = [
+            self._probit(
+                f"outcome at {level_name(n)}", design.y, thresholds, (low | high) & (d == k)
+            )
+            for k, n in enumerate(design.treatment.labels)
+        ]
+        self.regressions = [*filter(None, [self.instrument, self.treatment]), *self.outcomes]
+
+    def _coded(self, design: Design) -> Design:
+        """The design whose instrument is a dummy for the high group."""
+        name = f"{listing(design.instruments)}[high]"
+        block = design.instrument_terms.with_base(1.0 * self.groups[1][:, None], [name])
+        return replace(design, instrument_terms=block)
+
+    def _probit(self, name: str, values: Array, thresholds: Array, subset: Array) -> Probit:
+        """A probit on the covariates, and on the instrument if the rows have both groups."""
+        if not subset.any():
+            raise IdentificationError(
+                f"{self.design.treatment.name} is the same at both values of "
+                f"{listing(self.design.instruments)}, so there are no compliers. Choose others."
+            )
+        design, matrix, names = self.design, self.design.x.__getitem__, self.design.x_names
+        if all((subset & own).any() for own in self.groups):
+            coded = self._coded(design)
+            matrix, names = coded.exogenous, names + coded.instrument_terms.names
+        return Probit(name, design, matrix, names, values, thresholds, subset)
+
+    def _in_groups(self, probit: Probit, design: Design, threshold: int | None) -> list[Index]:
+        """A probit's index in the low and the high group; one index if they are the same."""
+        if len(probit.names) == design.x.shape[1]:
+            return [probit.index(design.x.__getitem__, threshold)]
+        coded = self._coded(design)
+        return [probit.index(partial(coded.exogenous, base=b), threshold) for b in np.eye(2)[:, 1:]]
+
+    def _weights(self, population: str, member: list[Array], chance: list[Array]) -> Any:
+        """For each group: the weight of its fitted values in every row, and of its residuals."""
+        return (-1.0, 1.0), (-member[0] / chance[0], member[1] / chance[1])
+
+    def _average(self, target: Target, level: int, below: Index) -> Average:
+        """The population's share with ``below`` true, under one level of the treatment."""
+        design, own = target.design, self.design.d == level
+        outcome = self._in_groups(self.outcomes[level], design, None)
+        treatment = self._in_groups(self.treatment, design, 0) if self.treatment else []
+        cuts = range(len(self.instrument.thresholds))
+        instrument = [self.instrument.index(design.x.__getitem__, cut) for cut in cuts]
+        data = [below, _column(own), *map(_column, self.groups)]
+        first, count = len(data) + len(instrument), len(outcome)
+        # A row's residual says nothing about the covariate values that at= puts in its place.
+        trust = float(design is self.design)
+
+        def parts(*given: Array) -> tuple[Array, list[Array]]:
+            """The weight of a row's own outcome, and of each fitted distribution."""
+            z, index = given[len(data) : first], given[first:-count]
+            chance = [np.maximum(normal.cdf(c), _LEAST) for c in (z[0], -z[-1])]
+            fitted, residual = self._weights(target.population, list(given[2:4]), chance)
+            loads = []
+            for group, forced in enumerate(self.forced):
+                untreated = normal.cdf(index[-group]) if forced is None else forced
+                share = 1.0 - untreated if level else untreated
+                loads.append((fitted[group] - trust * residual[group]) * share)
+            direct = trust * (residual[0] + residual[1]) * given[1]
+            return direct, loads if count == 2 else [loads[0] + loads[1]]
+
+        def function(*given: Array) -> Array:
+            direct, loads = parts(*given)
+            pairs = zip(loads, given[-count:], strict=True)
+            return direct * given[0] + sum(load * normal.cdf(a) for load, a in pairs)
+
+        def mass(*given: Array) -> Array:
+            direct, loads = parts(*given)
+            return direct + sum(loads)
+
+        def slopes(*given: Array) -> tuple[Array, list[Array]]:
+            direct, loads = parts(*given)
+            curves = [given[0], *map(normal.cdf, given[-count:])]
+            found = [np.ones((1, 1))] * len(data)
+            for k in range(len(data), len(given) - count):  # these have one column, and cost little
+                up, down = (parts(*given[:k], given[k] + h, *given[k + 1 :]) for h in (1e-5, -1e-5))
+                changes = zip((up[0], *up[1]), (down[0], *down[1]), curves, strict=True)
+                found.append(np.sum([(a - b) / 2e-5 * curve for a, b, curve in changes], axis=0))
+            found += [load * normal.pdf(a) for load, a in zip(loads, given[-count:], strict=True)]
+            terms = zip((direct, *loads), curves, strict=True)
+            return np.sum([load * curve for load, curve in terms], axis=0), found
+
+        return Average([*data, *instrument, *treatment, *outcome], function, mass, slopes)
+
+    def _levels(self, target: Target) -> tuple[int, int]:
+        return 0, 1
+
+    def _below(self, rows: Array) -> Array:
+        return 1.0 * (self.design.y[rows, None] <= self.thresholds)
+
+    def cdf_averages(self, target: Target) -> list[Average]:
+        """The two distributions. Neither need be monotone."""
+        return [
+            self._average(target, level, Index(None, self._below)) for level in self._levels(target)
+        ]
+
+    @cached_property
+    def mean_origin(self) -> float:
+        """What ``means`` must be added to."""
+        design = self.design
+        shares = shares_below(design.y, self.thresholds, design.weights)
+        return float(design.weights @ design.y / design.nobs - shares @ self.grid.mean_weights)
+
+    def means_averages(self, target: Target) -> list[Average]:
+        """The two means, less ``mean_origin``. They use the outcome itself, and not the grid."""
+        steps, y = self.grid.mean_weights, self.design.y - self.mean_origin
+
+        def below(rows: Array) -> Array:
+            """Indicators, moved as little as possible so that they combine to the outcome."""
+            plain = self._below(rows)
+            return plain + np.outer(y[rows] - plain @ steps, steps / (steps @ steps))
+
+        averages = (
+            self._average(target, level, Index(None, below)) for level in self._levels(target)
+        )
+        return [replace(average, combine=steps) for average in averages]
+
+    def selection_averages(self, target: Target) -> list[Average]:
+        """In each arm that has both groups, how the outcome's distribution differs between them."""
+        averages = []
+        for probit in self.outcomes:
+            indexes = self._in_groups(probit, target.design, None)
+            if len(indexes) == 2:
+                averages.append(Average(indexes, lambda a, b: normal.cdf(b) - normal.cdf(a)))
+        return averages
+
+    def testable(self) -> Array:
+        """Arms by thresholds, as in ``selection``: whether each group has ten rows on each side."""
+        design, usable = self.design, []
+        for probit in self.outcomes:
+            cells = [probit.subset & own for own in self.groups]
+            if all(cell.any() for cell in cells):
+                counts = [
+                    cell.sum() * (0.5 - np.abs(shares - 0.5))
+                    for cell in cells
+                    for shares in [shares_below(design.y[cell], self.thresholds, 1.0 * cell[cell])]
+                ]
+                usable.append(np.min(counts, axis=0) >= 10.0)
+        return np.array(usable, dtype=bool)
+
+    def _value(self, row: int) -> Any:
+        return self.design.instrument_label(int(self.groups[row].argmax()))
+
+    def pinned(self) -> dict[str, Any]:
+        return {"y_grid": self.thresholds, "between": (self._value(0), self._value(1))}
+
+    def unidentified(self, population: str) -> IdentificationError:
+        return IdentificationError(
+            f"method='late' identifies effects for population='compliers' only, not "
+            f"{population!r}. To go beyond them, use method='copula'."
+        )
+
+    def _complier_share(self, parameters: Parameters) -> float:
+        average = self._average(Target("compliers", self.design), 1, Index(None, self._below))
+        assert average.mass is not None
+        share = Average(average.indexes, average.mass)
+        return float(share.value(parameters, self.design.weights, self.headline)[0])
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        text = (
+            f"{self._complier_share(parameters):.1%} of rows: treated at "
+            f"{listing(self.design.instruments)} = {value_text(self._value(1))}, but not at "
+            f"{value_text(self._value(0))}"
+        )
+        return [("Compliers", text)]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        design = self.design
+        yield strength_check(paired(design, *self.groups))
+        index = design.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
+        chance = normal.cdf(np.column_stack([index[:, 0], -index[:, -1]]))
+        weights = design.profiles.total(design.weights) / design.nobs
+        rare = (chance < np.minimum(0.01, 0.1 * (weights @ chance)))[:, self._needed]
+        share = float(weights @ rare.any(axis=1))
+        problem = Note(
+            f"For {share:.0%} of rows the covariates all but rule out one value of "
+            f"{listing(design.instruments)}. Their outcomes there are extrapolated, or rest on a "
+            "few rows with large weights. Use where= to leave them out."
+        )
+        detail = "share of rows with under a 1% chance of an instrument value; want under 0.02"
+        yield Check("overlap", share, detail, problem if share > 0.02 else None)
+        yield from status_checks(parameters)
+
+    def slow_checks(self, parameters: Parameters) -> Iterator[Check]:
+        raw = self.evaluate("cdf", parameters, self.design.weights, self.headline)
+        change = float(np.abs(proper(raw) - raw).max())
+        problem = Note(
+            f"Making the distributions monotone moved one by {change:.2f}. That is noise if the "
+            "bands are as wide; if not, the instrument is invalid or moves some the other way.",
+            "note",
+        )
+        detail = "largest change in a distribution from making it monotone; want under 0.05"
+        yield Check("rearrangement", change, detail, problem if change > 0.05 else None)
+
+
+def value_text(value: Any) -> str:
+    """The value of one instrument, or of several."""
+    if isinstance(value, tuple):
+        return f"({listing(map(level_name, value))})"
+    return level_name(value)
+
+
+def paired(design: Design, low: Array, high: Array) -> Design:
+    """The design whose linear first stage compares the high group with the low one."""
+    x = design.x if (low | high).all() else np.column_stack([design.x, ~(low | high)])
+    kept = np.r_[True, independent_columns(np.column_stack([x[:, 1:], high]), design.weights)]
+    if not kept[-1]:
+        raise IdentificationError(
+            f"The covariates tell the compared values of {listing(design.instruments)} apart, so "
+            "no rows are alike but for their instrument. Use fewer covariates."
+        )
+    block = replace(design.instrument_terms, pairs=np.zeros((1, 2), int))
+    block = block.with_base(1.0 * high[:, None], ["high"])
+    return replace(design, x=x[:, kept[:-1]], instrument_terms=block)
+
+
+class ComplierResults(Results):
+    """Results whose means come from the outcome itself, so that they match the Wald ratio."""
+
+    _estimator: ComplierEstimator
+
+    def _means(self, target: Target, curves: Curves) -> Intervals:
+        sample, origin = self._sample("means", target), self._estimator.mean_origin
+        own = curves.doses.astype(int)
+        return Intervals(sample.map(lambda a: (a[..., own, 0] + origin) @ curves.contrast.T))
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that, within each treatment level, the outcome is independent of the instrument.
+
+        It is if the treatment is exogenous given the covariates, and the instrument is valid.
+        """
+        usable, name = self._estimator.testable(), self._design.treatment.name
+        if not usable.any():
+            raise IdentificationError(
+                f"No level of {name} has enough rows at both values of the instrument to compare."
+            )
+        sample = self._sample("selection", self._estimator.headline).map(lambda a: a[..., usable])
+        null = f"{name} is exogenous (within its levels, the instrument does not predict outcomes)"
+        return replace(Intervals(sample).test("zero", ""), null=null)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LATE(Model):
+    """Distributions and effects for compliers: a binary treatment, and a discrete instrument.
+
+    Parameters
+    ----------
+    y_grid
+        Outcome thresholds, as in ``CopulaIV``.
+    between
+        The two instrument values between which compliers change their treatment. The default is
+        the two with the least and the most treatment.
+    """
+
+    method = "late"
+    _results = ComplierResults
+
+    y_grid: Grid = None
+    between: Any = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design, values = self.design, self.design.instrument_values
+        instrument = listing(design.instruments)
+        if values is None:
+            raise CipyError(
+                f"method='late' compares two values of the instrument, but {instrument} has many. "
+                "Split it, as in I(z > z.median()), or use method='copula'."
+            )
+        known = [design.instrument_label(row) for row in values.first]
+        # Each value's effect on the treatment, given the covariates.
+        root = np.sqrt(design.weights)
+        matrix = np.hstack(
+            [np.eye(len(known))[values.codes], design.x[:, 1:] / design.x[:, 1:].std(0)]
+        )
+        pull = np.linalg.lstsq(matrix * root[:, None], design.d * root, rcond=None)[0][: len(known)]
+        pair = np.argsort(pull)[[0, -1]] if self.between is None else self._pair(known)
+        low, high = (values.codes == number for number in sorted(pair, key=pull.__getitem__))
+        if len(known) > 2 and self.between is None:
+            notes.append(
+                Note(
+                    f"{instrument} has {len(known)} values. The data chose the two with the least "
+                    "and the most treatment, and the intervals take that choice as given. Name "
+                    "them in advance with between=.",
+                    "note",
+                )
+            )
+        paired(design, low, high)
+        return ComplierEstimator(design, outcome_thresholds(design, self.y_grid), low, high)
+
+    def _pair(self, known: list[Any]) -> list[int]:
+        given = self.between if isinstance(self.between, (list, tuple, np.ndarray)) else ()
+        chosen = [tuple(value) if np.ndim(value) else value for value in given]
+        numbers = {known.index(value) for value in chosen if value in known}
+        if len(numbers) != 2 or len(chosen) != 2:
+            raise CipyError(
+                f"between= must be two different values of {listing(self.design.instruments)}, not "
+                f"{self.between!r}. Choose from {listing(known, 20)}."
+            )
+        return sorted(numbers)
