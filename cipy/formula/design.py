@@ -112,7 +112,9 @@ class Design:
     @cached_property
     def _dose_table(self) -> tuple[Array, Array]:
         doses, first = np.unique(self.d, return_index=True)
-        return doses, self.treatment_terms.base[first]
+        # Doses that differ only by rounding would make the interpolation lose every digit.
+        apart = np.r_[True, np.diff(doses) > 1e-9 * np.abs(doses[1:]) + 1e-12 * np.ptp(doses)]
+        return doses[apart], self.treatment_terms.base[first[apart]]
 
     def dose_base(self, dose: float) -> Array:
         """The treatment's basis at a dose: a cubic through the four nearest observed doses."""

@@ -15,6 +15,7 @@ from cipy.formula.matrices import Value, level_name
 TYPES = ("auto", "binary", "ordered", "censored", "continuous")
 MAX_LEVELS = 50
 MIN_LEVEL_ROWS = 5
+HEAVY_TIES = "has heavy ties"
 
 _YES = {"yes", "y", "true", "t", "1", "on", "treated", "treatment", "treat"}
 _NO = {"no", "n", "false", "f", "0", "off", "control", "untreated", "placebo", "none"}
@@ -193,7 +194,7 @@ def _note_ties(name: str, levels: Array, counts: Array, kind: str, notes: list[N
     if share >= 0.1:
         notes.append(
             Note(
-                f"{name} is treated as {kind}, but has heavy ties: {share:.0%} of rows equal "
+                f"{name} is treated as {kind}, but {HEAVY_TIES}: {share:.0%} of rows equal "
                 f"{levels[top]:g}. The method assumes none; consider merging values into a few "
                 "levels, or treatment_type='ordered'."
             )

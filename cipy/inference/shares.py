@@ -13,7 +13,9 @@ from cipy.inference.intervals import Intervals, Limits
 #: A quantile sits on a mass point when this share of its draws take one repeated value.
 _ON_A_MASS_POINT = 0.2
 #: A tail that holds fewer effective rows than this cannot measure its own standard error.
-_THIN_TAIL = 50.0
+_THIN_TAIL = 150.0
+#: A share's sample size is at most the square of its curve's typical size, divided by this.
+_CURVATURE = 50.0
 
 
 def _each(values: Array, sample: Sample) -> Array:
@@ -65,22 +67,26 @@ class ShareIntervals(Intervals):
         return np.where(fixed, self.values, lower), np.where(fixed, self.values, upper)
 
 
-def tail_ceilings(cdf: Sample, rows: Array) -> Array:
-    """Doses by thresholds: in a thin tail, the least sample size implied on the way out to it.
+def size_ceilings(cdf: Sample, rows: Array) -> Array:
+    """Doses by thresholds: the most that each share's standard error may claim as a sample size.
 
-    Selection can hide a tail, so that a fit sees no outcome there and reports no spread. Sorting a
-    noisy tail also moves estimates away from their own standard errors. So a thin tail counts as
-    no better known than the part of the distribution before it.
+    Selection can hide a tail, so that a fit sees no outcome there and reports no spread. So a thin
+    tail counts as no better known than the part of the distribution before it. And a standard
+    error collapses wherever a noisy estimate runs to the edge of what the data allow. That error
+    is of second order, so its ceiling grows with the square of the curve's typical size.
     """
     sizes = ShareIntervals(cdf, rows, np.array(False)).size.reshape(cdf.value.shape)
     ceilings = np.full(sizes.shape, np.inf)
-    for share, size, ceiling in zip(cdf.value, sizes, ceilings, strict=True):
-        middle = int(np.argmin(np.abs(share - 0.5)))
-        thin = size * np.minimum(share, 1.0 - share) < _THIN_TAIL
+    for share, size, count, ceiling in zip(cdf.value, sizes, rows, ceilings, strict=True):
+        tail_share = np.minimum(share, 1.0 - share)
+        middle, thin = int(np.argmax(tail_share)), np.minimum(size, count) * tail_share < _THIN_TAIL
         for outward in (np.arange(middle, len(share)), np.arange(middle, -1, -1)):
             if thin[outward].any():
                 tail = outward[max(int(np.argmax(thin[outward])) - 1, 0) :]
                 ceiling[tail] = np.where(thin[tail], np.fmin.accumulate(size[tail]), np.inf)
+        if (tail_share >= 0.1).any():
+            typical = np.median(size[tail_share >= 0.1])
+            np.fmin(ceiling, max(typical, typical**2 / _CURVATURE), out=ceiling)
     return ceilings
 
 

@@ -11,6 +11,7 @@ from cipy._portable import pack, unpack
 from cipy.errors import CipyError, Note, listing, suggest, user_frame
 from cipy.formula.build import build_design
 from cipy.formula.design import Design
+from cipy.formula.treatment import HEAVY_TIES
 from cipy.inference import draws as resampling
 from cipy.inference.draws import Plan
 from cipy.inference.estimator import Estimator
@@ -47,7 +48,8 @@ class Model:
     design: Design
 
     method: ClassVar[str]
-    _results: ClassVar[type[Results]] = Results
+    _results: ClassVar[Callable[..., Results]] = Results
+    _minds_ties: ClassVar[bool] = True  #: whether the method assumes a treatment without ties
     _build: ClassVar[Callable[[Any, list[Note]], Estimator]]
 
     def __init_subclass__(cls) -> None:
@@ -162,7 +164,8 @@ class Model:
         plan = Plan.read(estimator, bootstrap, reps, seed, n_jobs, progress)
         parameters = estimator.solve(model.design.weights)
         problems = [check.problem for check in estimator.checks(parameters) if check.problem]
-        notes = list(dict.fromkeys([*model.design.notes, *notes, *problems]))
+        read = [n for n in model.design.notes if self._minds_ties or HEAVY_TIES not in n.message]
+        notes = list(dict.fromkeys([*read, *notes, *problems]))
         for note in notes:
             note.issue()
         draws = resampling.run(estimator, parameters, plan)

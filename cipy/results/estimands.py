@@ -17,7 +17,7 @@ from cipy.inference.shares import (
     ShareDifferenceIntervals,
     ShareIntervals,
     on_mass_points,
-    tail_ceilings,
+    size_ceilings,
 )
 from cipy.numerics.noise import Noise
 from cipy.results.estimate import Estimate
@@ -193,7 +193,7 @@ class Estimands(Fitted):
         ends = grid.counts[[0, -1]] >= _AT_A_BOUND
         certain = (y < grid.values[0]) & ends[0] | (y >= grid.values[-1]) & ends[1]
         near = neighbours(grid.thresholds, np.clip(y, grid.thresholds[0], grid.thresholds[-1]))
-        ceiling = tail_ceilings(sample, rows)[:, np.array(near)].min(axis=1)
+        ceiling = size_ceilings(sample, rows)[:, np.array(near)].min(axis=1)
         return ShareIntervals(sample.map(lambda cdf: grid.cdf(cdf, y)), rows, certain, ceiling)
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:

@@ -231,6 +231,9 @@ class Results(Estimands):
         np.fill_diagonal(correlation, 1.0)
         return pd.DataFrame(correlation * np.outer(bse, bse), bse.index, bse.index)
 
+    def _inference_line(self) -> str:
+        return summary.inference_line(self._draws)
+
     def _first_stage_section(self) -> Section:
         return summary.first_stage_section(self._design)
 
@@ -242,7 +245,7 @@ class Results(Estimands):
             ("Strategy", estimator.title),
             ("Assumes", estimator.assumptions),
             *estimator.details(self._parameters),
-            ("Inference", summary.inference_line(self._draws)),
+            ("Inference", self._inference_line()),
         ]
         sections = [Section("", [], facts), self._first_stage_section()]
         table = self._usual_table if alpha == 0.05 else self._table(alpha)

@@ -16,6 +16,8 @@ from cipy.numerics.newton import shares_below
 
 #: ``noise_profile`` at the 15th and 85th percentiles.
 _BODY = 1.53
+#: A discrete treatment's standard error peaks at no dependence, about this far above its median.
+_PEAK = 1.1
 
 Map = Callable[[Array], Array]
 
@@ -77,4 +79,5 @@ def error_floor(estimator: Estimator, family: str, whole: Sample, doses: Array, 
     ratios = DependenceIntervals(whole, family).scaled_error.reshape(profile.shape) / profile
     body = profile <= np.maximum(_BODY, profile.min(axis=1, keepdims=True))
     typical = np.array([np.median(row[own]) for row, own in zip(ratios, body, strict=True)])
+    typical *= 1.0 if estimator.design.treatment.kind == "continuous" else _PEAK
     return np.fmin(typical[:, None] * noise_profile(estimator.design, doses, y), 1.0)
