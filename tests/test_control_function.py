@@ -42,7 +42,7 @@ def small():
 
 @pytest.fixture(scope="module")
 def large():
-    return sample(40_000)
+    return sample(120_000)
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +58,7 @@ def test_engel_curves_match_r(case):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"mean": "integral"},
-        {"regression": "distribution", "link": "probit"},
-        {"regression": "distribution", "link": "probit", "mean": "least_squares"},
-    ],
+    [{}, {"regression": "distribution", "link": "probit"}],
 )
 def test_large_samples_recover_the_structural_functions(large, options):
     res, d, y = fit(large, d_grid=DOSES, **options), np.c_[DOSES], np.linspace(-2, 2, 5)
@@ -84,6 +79,13 @@ def test_flexible_bases_follow_curves(terms, control):
     data, d = sample(20_000, bend=0.3, twist=0.5), np.array([-1.2, 0.1, 1.2])
     res = fit(data, f"y ~ {terms} | z + x", control=control, mesh=19)
     np.testing.assert_allclose(res.asf(d), 1.25 * d + 0.3 * d**2, atol=0.06)
+
+
+@both
+def test_the_two_means_agree(regression):
+    data = sample(5000)
+    one, other = (fit(data, regression=regression, mean=m) for m in ("least_squares", "integral"))
+    np.testing.assert_allclose(one.asf(), other.asf(), atol=0.05)
 
 
 def test_least_squares_mean_is_remark_4(small):
@@ -238,7 +240,8 @@ def test_diagnostics_find_a_bent_first_stage():
     bent = data.assign(d=data.d + 0.5 * data.z**2)
 
     def passes(data, formula):
-        return fit(data, formula).diagnostics().to_frame().loc["first-stage fit", "ok"]
+        table = fit(data, formula).diagnostics().to_frame()
+        return table.set_index("check").ok["first-stage fit"]
 
     assert passes(data, FORMULA) and passes(bent, "y ~ d + x | z + I(z**2) + x")
     assert not passes(bent, FORMULA)

@@ -1,1 +1,1 @@
-"""Control functions for triangular models (Chernozhukov, Fernandez-Val, Newey, Stouli and Vella)."""
+"""Control functions for triangular models with a continuous treatment."""
