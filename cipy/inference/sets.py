@@ -1,12 +1,49 @@
 """Intervals for estimands that are identified only up to a lower and an upper bound."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cipy._typing import Array
+from cipy.inference.draws import Sample
 from cipy.inference.intervals import Intervals, Limits
+
+#: A draw this many standard errors out is left to the percentile limit, and sets no other row's.
+_FAR_OUT = 3.5
+
+
+class BoundIntervals(Intervals):
+    """Limits for one bound, whose draws may be skewed or infinite.
+
+    Each limit is the usual one or the draws' percentile, whichever lies further out. So a bound
+    that is infinite in enough draws gets an infinite limit, and no draw is left out.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        sample = sample.flat()
+        value, draws = sample.value, sample.draws
+        self._ordered = np.zeros((0, len(value)))
+        if draws is not None:
+            self._ordered = np.sort(np.where(np.isnan(draws), value, draws), axis=0)
+            finite = np.where(np.isfinite(draws), draws, value)
+            draws = np.clip(draws, finite.min(axis=0), finite.max(axis=0))
+        super().__init__(replace(sample, draws=draws))
+
+    def studentised(self) -> Array:
+        return np.clip(super().studentised(), -_FAR_OUT, _FAR_OUT)
+
+    def limits(self, critical: Array) -> Limits:
+        lower, upper = super().limits(critical)
+        count, rows = len(self._ordered), np.arange(len(self.values))
+        if not count:
+            return lower, upper
+        # Within one standard error only the usual limits apply, so they close on the estimate.
+        rank = np.where(critical > 1.0, count * self._tail(critical), 0.0).astype(int)
+        low, high = (self._ordered[at, rows] for at in (rank, count - 1 - rank))
+        outer = np.minimum(lower, low), np.maximum(upper, high)
+        return np.where(critical > 1.0, outer[0], lower), np.where(critical > 1.0, outer[1], upper)
 
 
 class SetIntervals(Intervals):
@@ -25,6 +62,13 @@ class SetIntervals(Intervals):
 
     def columns(self) -> dict[str, Array]:
         return {"lower": self.lower.values, "upper": self.upper.values}
+
+    @cached_property
+    def deviations(self) -> Array:
+        """Those of the bound with the larger standard error, which is the one reported."""
+        lower, upper = self.lower.deviations, self.upper.deviations
+        count = min(len(lower), len(upper))
+        return np.where(self.std_err == self.lower.std_err, lower[:count], upper[:count])
 
     @cached_property
     def std_err(self) -> Array:
@@ -54,7 +98,7 @@ class SetIntervals(Intervals):
         critical = np.full(len(self.values), -ndtri(alpha / 2.0))
         for _ in range(60):  # solves Phi(c + width) - Phi(-c) = 1 - alpha
             critical = (critical - ndtri(alpha - ndtr(-critical - self._width))) / 2.0
-        return self.limits(self._student(critical))
+        return self.limits(self._student(np.maximum(critical, 0.0)))
 
     def pvalues(self) -> Array:
         size = np.abs(self.tvalues)

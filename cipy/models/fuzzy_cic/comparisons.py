@@ -21,9 +21,9 @@ class Comparisons:
     by arms by 4.
     """
 
-    def __init__(self, rates: Rates, roles: Array, values: Array) -> None:
+    def __init__(self, rates: Rates, roles: Array) -> None:
         layout, design = rates.layout, rates.layout.design
-        self.layout, self.values = layout, values
+        self.layout, self.roles = layout, roles
         site = (np.arange(len(roles))[:, None] * layout.ncells + layout.cell_of).ravel()
         roles, entries, keys = roles.ravel(), [], []
         for way, sign in enumerate((RISING, FALLING)):
@@ -40,11 +40,11 @@ class Comparisons:
         rows, later = rates.rows[entry], rates.later[entry]
         run = 8 * owner[member] + 4 * design.d[rows].astype(np.int64) + later
         run += 2 * (roles[rates.link[entry]] != CONTROL)
-        places = np.searchsorted(values, design.y[rows]) + 1
-        order = np.argsort(run * (len(values) + 1) + places)
-        self.rows, self.run, self.places = rows[order], run[order], places[order]
+        self.values, places = np.unique(design.y[rows], return_inverse=True)
+        order = np.argsort(run * len(self.values) + places)
+        self.rows, self.run, self.places = rows[order], run[order], places[order] + 1
         self.slot, self.nslots = (2 * member + later)[order], 2 * len(members)
-        self.y = design.y[self.rows]
+        self.centred = design.y[self.rows] - self.values[len(self.values) // 2]
         self.starts = np.searchsorted(self.run, np.arange(8 * self.count + 1))
         self.sizes = np.diff(self.starts).reshape(-1, 2, 4)
 
@@ -63,6 +63,15 @@ class Comparisons:
         cell = layout.cell_text(self.cells[comparison], " where ")
         return f"{layout.time.name} {layout.pair_text(self.pairs[comparison])}{cell}"
 
+    @cached_property
+    def clusters(self) -> Array:
+        """The number of clusters of controls, and of switchers, in the period that has fewer."""
+        clusters = self.layout.design.clusters
+        if clusters is None:
+            return np.full(2, np.inf)
+        counts = [len(np.unique(clusters[self.rows[self.run % 4 == run]])) for run in range(4)]
+        return np.reshape(counts, (2, 2)).min(axis=1)
+
     def sums(self, values: Array) -> Array:
         """Totals of something over each run."""
         return np.bincount(self.run, values, 8 * self.count).reshape(-1, 2, 4)
@@ -79,14 +88,21 @@ class Weighted:
     one mix over time, and each comparison counts by its number of compliers.
     """
 
-    def __init__(self, comparisons: Comparisons, weights: Array, kept: Array | None = None) -> None:
+    def __init__(
+        self, comparisons: Comparisons, weights: Array, sites: Array | None = None
+    ) -> None:
+        """``sites`` gives each pair of periods and cell another weight of later switchers."""
         self.of = comparisons
         weights = weights[comparisons.rows]
         sizes = np.bincount(comparisons.slot, weights, comparisons.nslots).reshape(-1, 2)
         scale = np.where(sizes[:, :1] > 0.0, sizes[:, 1:] / np.maximum(sizes, 1e-300), 0.0)
         self.weights = weights * scale.ravel()[comparisons.slot]
         self.totals = comparisons.sums(self.weights)
-        self.signs = comparisons.signs if kept is None else comparisons.signs * kept
+        self.signs = comparisons.signs
+        if sites is not None:
+            site = comparisons.pairs * comparisons.layout.ncells + comparisons.cells
+            own = np.bincount(site, self.totals[..., AFTER].sum(axis=1))[site]
+            self.signs = self.signs * sites[site] / np.where(own > 0.0, own, np.inf)
         #: The weight of each comparison's compliers.
         self.compliers = self.signs * (self.totals[:, 1, AFTER] - self.totals[:, 1, BEFORE])
 
@@ -99,7 +115,7 @@ class Weighted:
     def factors(self) -> Array:
         """What a later switcher's weight counts for in the compliers' distribution of each arm."""
         total = self.compliers.sum()
-        if abs(total) <= GUARD * np.abs(self.signs) @ self.totals[..., AFTER].sum(axis=1):
+        if abs(total) <= GUARD * self.mass:
             raise IdentificationError(
                 "The treatment rate does not change among these rows, so they hold no compliers."
             )
@@ -118,7 +134,7 @@ class Weighted:
         where = (of.run >> 2 & 1) * width + of.places
         return np.bincount(where, self.weights * by_run[of.run], 2 * width).reshape(2, width)
 
-    def carried(self, factors: Array, *, bounded: bool) -> Array:
+    def carried(self, factors: Array, *, bounded: bool, tied: bool) -> Array:
         """Jumps of their earlier outcomes, carried forward: sides by arms by places.
 
         Unless ``bounded``, the controls' treatment rate is taken to be stable.
@@ -136,19 +152,28 @@ class Weighted:
                 "one of the periods. Merge cells or groups, or use identification='bounds'."
             )
         jumps = np.zeros((2, 2, len(of.values) + 2))
-        totals, factors = self.totals.ravel(), factors.ravel()
-        carry(of.places, self.weights, of.starts, totals, sources, ratios.ravel(), factors, jumps)
+        blocks = self.totals.ravel(), sources, ratios.ravel(), factors.ravel()
+        carry(of.places, self.weights, of.starts, *blocks, tied, jumps)
         return jumps
 
-    def linear_ratios(self) -> tuple[float, float]:
-        """The Wald-DID and the time-corrected Wald ratio."""
-        totals, sums = self.totals, self.of.sums(self.weights * self.of.y)
+    @property
+    def mass(self) -> float:
+        """The weight of the switching groups' later rows."""
+        return float(np.abs(self.signs) @ self.totals[..., AFTER].sum(axis=1))
+
+    def linear_gaps(self) -> tuple[float, float, float]:
+        """Totals over the switchers' later rows, of what the linear Wald ratios divide.
+
+        They are the outcome's double difference, its time-corrected change, and the treatment's
+        double difference.
+        """
+        totals, sums = self.totals, self.of.sums(self.weights * self.of.centred)
         means = self.of.of_source(sums / np.maximum(totals, 1e-300))
         trend = totals[..., BEFORE] * (means[..., CONTROLS_AFTER] - means[..., CONTROLS_BEFORE])
         corrected = self.signs @ (sums[..., AFTER] - sums[..., BEFORE] - trend).sum(axis=1)
         size, twice = totals.sum(axis=1), np.array([1.0, -1.0, -1.0, 1.0])
         shares = self.signs * size[:, AFTER]
         outcome = shares @ (sums.sum(axis=1) / np.maximum(size, 1e-300)) @ twice
-        treatment = shares @ self.rates @ twice
-        did = outcome / treatment if abs(treatment) > GUARD * np.abs(shares).sum() else np.nan
-        return did, np.nan if self.unmatched.any() else corrected / self.compliers.sum()
+        if ((size[:, CONTROLS_AFTER] == 0.0) & (shares != 0.0)).any():
+            outcome = np.nan
+        return outcome, np.nan if self.unmatched.any() else corrected, shares @ self.rates @ twice

@@ -25,7 +25,8 @@ class Compliers:
     outcome, and ends with its value above them; bounds that are not 0 and 1 there are *defective*.
     """
 
-    def __init__(self, weighted: Weighted, bounded: bool, support: Support) -> None:
+    def __init__(self, weighted: Weighted, support: Support, *, bounded: bool, tied: bool) -> None:
+        self.weighted = weighted
         self.values, self.support = weighted.of.values, support
         self.points = np.r_[support[0], self.values, support[1]]
         factors = weighted.factors
@@ -33,8 +34,10 @@ class Compliers:
         #: Jumps under Theorem 4.1 or 4.2. Only ties set the two sides apart.
         self.stable = None
         if not (bounded and weighted.unmatched.any()):
-            self.stable = observed + weighted.carried(-factors, bounded=False)
-        jumps = observed + weighted.carried(-factors, bounded=True) if bounded else self.stable
+            self.stable = observed + weighted.carried(-factors, bounded=False, tied=tied)
+        jumps = self.stable
+        if bounded:
+            jumps = observed + weighted.carried(-factors, bounded=True, tied=tied)
         assert jumps is not None
         self.wider = self.stable is None or not np.array_equal(jumps, self.stable)
         self.raw = running(jumps)  #: neither clipped nor monotone
@@ -56,9 +59,10 @@ class Compliers:
         return np.array([np.minimum(lower, low), np.maximum(upper, high)])
 
     @property
-    def limits(self) -> Array:
-        """The curves below and above every outcome."""
-        return self.curves[..., [0, -1]]
+    def regular(self) -> tuple[float, float]:
+        """The quantiles between which no bound rests on the ends of the support (section 5)."""
+        low, high = self.curves[1, :, 0].max(), self.curves[0, :, -1].min()
+        return float(np.clip(low, 0.0, 1.0).round(9)), float(np.clip(high, 0.0, 1.0).round(9))
 
     def cdf(self, y: Array) -> Array:
         """The curves at any outcomes."""
@@ -86,8 +90,7 @@ class Compliers:
         for end, value in zip((0, -1), self.support, strict=True):
             defective = mass[..., end] > 10.0 * GUARD
             means[defective] += mass[..., end][defective] * value
-        inner = np.clip(self.stable_means, *self.support)
-        return np.array([np.fmin(means[0], inner[0]), np.fmax(means[1], inner[1])])
+        return means
 
     @property
     def violation(self) -> Array:

@@ -18,6 +18,7 @@ def carry(
     sources: Array,
     ratios: Array,
     factors: Array,
+    tied: bool,
     jumps: Array,
 ) -> None:
     """Add to ``jumps`` the least and the greatest distribution of the outcomes carried forward.
@@ -26,6 +27,7 @@ def carry(
     after, switchers before and after) are each sorted by ``places``, the outcome's position among
     the distinct values, from 1. A switcher's earlier outcome has an interval of ranks among the
     earlier controls of block ``sources[block]``: a single rank, unless it is tied with them.
+    If not ``tied``, it takes the highest of those ranks, as the plug-in formula does.
 
     ``ratios`` is the paper's lambda. Those controls' later distribution lies between ``lambda F``
     and ``lambda F + 1 - lambda`` (Lemma 4.1), and inverting the two gives a lowest and a highest
@@ -52,7 +54,7 @@ def carry(
                         if places[before] < place:
                             below = through
                         before += 1
-                    open_end = high == 0 and below < through
+                    open_end = tied and high == 0 and below < through
                     level = ((below if open_end else through) / totals[source] - shift) / ratio
                     needed = max(level + (GUARD if open_end else -GUARD), 1e-300)
                     while after < starts[source + 2] and reached < needed * totals[source + 1]:

@@ -1,0 +1,97 @@
+"""Difference-in-differences designs with a known truth, for the coverage study and the tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import expit, ndtri
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class World:
+    """Those with the most taste for treatment are treated, and they have higher outcomes.
+
+    Groups differ in ability, and time stretches the outcome, so trends are not parallel.
+    """
+
+    rates: tuple[tuple[float, ...], ...]  #: treatment rates: groups by periods
+    switchers: tuple[int, ...] = (1,)  #: the groups whose compliers are the target
+    common_time: bool = False  #: whether time moves both potential outcomes alike
+    outcome: str = "continuous"  #: or "score" (from 0 to 10), "count" or "mixed"
+    cells: int = 1  #: values of a covariate x, which moves outcomes, trends and compliance
+    cluster_size: int = 0
+
+    @property
+    def formula(self) -> str:
+        """The formula that fits this world."""
+        return "y ~ d | did(g, t)" + " + C(x)" * (self.cells > 1)
+
+    def _rate(self, g: Array, t: Array, x: Array) -> Array:
+        rates = np.array(self.rates)
+        return rates[g, 0] + (rates[g, t] - rates[g, 0]) * (1.0 - 0.5 * x / self.cells)
+
+    def _outcome(self, d: Array, ability: Array, t: Array, x: Array) -> Array:
+        rank = ability + d * (1.0 + 0.2 * ability + x / self.cells)
+        trend = 0.3 + 0.6 * x / self.cells + (0.0 if self.common_time else 0.3 * d)
+        y = rank * (1.0 + 0.2 * t) + trend * t
+        return {
+            "continuous": y,
+            "score": 10.0 * expit(y / 2.0 - 0.5),
+            "count": np.floor(np.maximum(2.0 * y + 4.0, 0.0)),
+            "mixed": np.maximum(y + 0.5, 0.0),
+        }[self.outcome]
+
+    def _people(self, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
+        groups, periods = np.shape(self.rates)
+        size = max(self.cluster_size, 1)
+        cluster = np.arange(n) // size
+        g, t = cluster % groups, rng.integers(periods, size=n)
+        x = (self.cells * rng.random(n) ** np.where(g % 2, 0.8, 1.0)).astype(int)
+        taste, noise = rng.random(n), rng.normal(size=n)
+        if self.cluster_size:  # a shock to each cluster in each period
+            noise = 0.9 * noise + 0.44 * rng.normal(size=(n, periods))[cluster, t]
+        ability = 0.4 * ndtri(taste) + 0.9 * noise + 0.3 * (g % 2)
+        return g, t, x, taste, ability, cluster
+
+    def sample(self, n: int, seed: int) -> pd.DataFrame:
+        """Repeated cross sections."""
+        g, t, x, taste, ability, cluster = self._people(n, np.random.default_rng(seed))
+        d = (taste > 1.0 - self._rate(g, t, x)).astype(int)
+        y = self._outcome(d, ability, t, x)
+        return pd.DataFrame({"y": y, "d": d, "g": g, "t": t, "x": x, "cluster": cluster})
+
+    def compliers(self, n: int = 2_000_000) -> pd.DataFrame:
+        """Both potential outcomes of the compliers among ``n`` people."""
+        g, t, x, taste, ability, _ = self._people(n, np.random.default_rng(2**32))
+        now, before = (taste > 1.0 - self._rate(g, s, x) for s in (t, np.maximum(t - 1, 0)))
+        keep = (now != before) & np.isin(g, self.switchers)
+        y0, y1 = (self._outcome(np.array(d), ability[keep], t[keep], x[keep]) for d in (0, 1))
+        return pd.DataFrame({"y0": y0, "y1": y1, "x": x[keep]})
+
+
+STABLE = ((0.3, 0.3), (0.3, 0.75))
+STAGGERED = (
+    (0.3, 0.3, 0.3, 0.3),
+    (0.2, 0.2, 0.7, 0.7),
+    (0.3, 0.3, 0.3, 0.8),
+    (0.8, 0.8, 0.8, 0.3),
+)
+WORLDS = {
+    "stable controls": World(STABLE),
+    "untreated controls": World(((0.0, 0.0), (0.2, 0.7)), common_time=True),
+    "treated controls": World(((1.0, 1.0), (0.0, 0.7)), common_time=True),
+    "sharp": World(((0.0, 0.0), (0.0, 1.0))),
+    "falling rate": World(((0.5, 0.5), (0.75, 0.3))),
+    "4 cells": World(STABLE, cells=4),
+    "4 groups, 4 periods": World(STAGGERED, switchers=(1, 2, 3)),
+    "100 clusters": World(STABLE, cluster_size=40),
+    "weak": World(((0.3, 0.3), (0.3, 0.4))),
+    "count": World(STABLE, outcome="count"),
+    "mixed": World(STABLE, outcome="mixed"),
+    "control rate +0.10": World(((0.3, 0.4), (0.3, 0.8)), outcome="score"),
+    "control rate -0.10": World(((0.4, 0.3), (0.3, 0.8))),
+    "control rate +0.03": World(((0.3, 0.33), (0.3, 0.8)), outcome="score"),
+}

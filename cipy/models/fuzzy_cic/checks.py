@@ -1,0 +1,180 @@
+"""What the data can say about the model's conditions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError, Note
+from cipy.inference.estimator import Check
+from cipy.models.fuzzy_cic.comparisons import (
+    AFTER,
+    BEFORE,
+    CONTROLS_BEFORE,
+    Comparisons,
+    Weighted,
+)
+from cipy.models.fuzzy_cic.distributions import Compliers
+from cipy.models.fuzzy_cic.rates import FEW_CLUSTERS, Rates
+from cipy.models.fuzzy_cic.roles import Pretest, switching
+
+_SIDES = ("control", "switching")
+_WEAK = 10.0
+_OUTSIDE = 0.05
+_FEW_CONTROLS = 10
+#: Ties are ignored if they hold under this many times 1 / sqrt(rows) of the earlier outcomes.
+#: Their interval is then a small part of a standard error.
+_SLIGHT_TIES = 0.2
+#: The range of a Brownian bridge passes this one time in twenty.
+_KUIPER = 1.75
+
+
+def require_clusters(comparisons: Comparisons) -> None:
+    """Refuse clusters that would leave a whole side of the comparison without sampling error."""
+    for side, count in zip(_SIDES, comparisons.clusters, strict=True):
+        if count < 2:
+            raise DataError(
+                f"cluster ({comparisons.layout.design.cluster_name}) puts all the {side} rows of "
+                "a period in one cluster, so no bootstrap can measure their sampling error. "
+                "Cluster at a finer level, or leave cluster= out."
+            )
+
+
+def ties_matter(weighted: Weighted) -> bool:
+    """Whether switchers share earlier outcomes with controls, other than by rare accident."""
+    of = weighted.of
+    keys, before = of.run // 8 * (len(of.values) + 1) + of.places, of.run % 4 == BEFORE
+    shared = before & np.isin(keys, keys[of.run % 4 == CONTROLS_BEFORE])
+    if not shared.any():
+        return False
+    largest = np.bincount(of.places[shared], weighted.weights[shared]).max()
+    if not weighted.unmatched.any():
+        jumps = weighted.carried(np.ones((of.count, 2)), bounded=False, tied=True)
+        largest = max(largest, np.cumsum(jumps[1] - jumps[0], axis=-1).max())
+    return bool(largest / weighted.mass > _SLIGHT_TIES / np.sqrt(before.sum()))
+
+
+def rank_check(rates: Rates, comparisons: Comparisons) -> Check:
+    """Assumption 5: the switchers' treatment rate changes."""
+    found = rates.pooled(switching(comparisons.roles), comparisons.roles)
+    statistic = float(found.t[0] * abs(found.t[0]))
+    problem = Note(
+        f"The rate of {rates.layout.design.treatment.name} changes by only "
+        f"{abs(found.change[0]):.3f} in the switching groups (F = {abs(statistic):.1f}). The "
+        "effects rest on few compliers, and their intervals may be too narrow.",
+        "weak",
+    )
+    detail = f"F for the change in the switchers' treatment rate; want over {_WEAK:g}"
+    return Check("rank condition", statistic, detail, problem if statistic < _WEAK else None)
+
+
+def cluster_check(comparisons: Comparisons) -> Check:
+    """The side with fewer clusters limits what a bootstrap can learn."""
+    count, side = comparisons.clusters.min(), _SIDES[int(comparisons.clusters.argmin())]
+    problem = Note(
+        f"The {side} rows lie in only {count:g} clusters. Degrees of freedom are cut to "
+        f"{count - 1:g}, and intervals are rough."
+    )
+    detail = f"among switchers or controls, whichever has fewer; want {FEW_CLUSTERS} or more"
+    return Check("clusters", count, detail, problem if count < FEW_CLUSTERS else None)
+
+
+def _stability_check(parameters: Parameters) -> Check:
+    pretest = Pretest(*parameters["pretest"])
+    message = f"The controls' treatment rate changes over time ({pretest})"
+    problem = Note(f"{message}, so effects are only bounded.", "note")
+    if not parameters["bounded"]:
+        problem = Note(
+            f"{message}, but identification='point' takes it to be stable, so the estimates may "
+            "be biased. Use identification='bounds', or other controls."
+        )
+    detail = f"|t| for the change in the controls' rate; a point needs under {pretest.critical:.2f}"
+    return Check("stable control rate", pretest.t, detail, None if pretest.stable else problem)
+
+
+def _matched(weighted: Weighted, bounded: bool) -> Array:
+    """Comparisons by arms: the weight of the earlier outcomes that controls carry forward."""
+    carried = weighted.totals[..., BEFORE]
+    return np.where(weighted.of.borrowed, 0.0, carried) if bounded else carried
+
+
+def _support_check(weighted: Weighted, bounded: bool) -> Check:
+    """Assumption 4: each switcher's earlier outcome has a match among the controls."""
+    of = weighted.of
+    first, last = of.starts[4 * of.sources], of.starts[4 * of.sources + 1] - 1
+    low, high = (np.take(of.places, end, mode="clip")[of.run // 4] for end in (first, last))
+    outside = of.sums(weighted.weights * ((of.places < low) | (of.places > high)))[..., BEFORE]
+    outside = outside[_matched(weighted, bounded) > 0.0].sum()
+    share = outside / abs(weighted.compliers.sum())
+    problem = Note(
+        f"{outside / weighted.mass:.1%} of the switchers' earlier outcomes lie outside the range "
+        f"of their controls', which is {share:.0%} of the number of compliers. They are matched "
+        "to the nearest control, which can bias means and the outer quantiles."
+    )
+    detail = f"earlier outcomes outside the controls' range, per complier; want under {_OUTSIDE:g}"
+    return Check("common support", share, detail, problem if share > _OUTSIDE else None)
+
+
+def _thin_check(weighted: Weighted, bounded: bool) -> Check:
+    of, carried = weighted.of, _matched(weighted, bounded)
+    controls = of.of_source(of.sizes)[..., :BEFORE].min(axis=-1)
+    thin = np.where(controls < _FEW_CONTROLS, carried, 0.0)
+    comparison, arm = np.unravel_index(thin.argmax(), thin.shape)
+    share = thin.sum() / abs(weighted.compliers.sum())
+    problem = Note(
+        f"Some outcomes are carried forward by fewer than {_FEW_CONTROLS} controls, as are the "
+        f"{'treated' if arm else 'untreated'} for {of.text(int(comparison))}. Estimates may be "
+        "biased and intervals too narrow. Merge cells, or add controls."
+    )
+    detail = f"outcomes matched to under {_FEW_CONTROLS} controls, per complier; want under 0.1"
+    return Check("thin cells", share, detail, problem if share > 0.1 else None)
+
+
+def _borrowing_check(weighted: Weighted) -> Iterator[Check]:
+    of = weighted.of
+    borrowed = np.where(of.borrowed, weighted.totals[..., BEFORE], 0.0)
+    if borrowed.any():
+        comparison, arm = np.unravel_index(borrowed.argmax(), borrowed.shape)
+        problem = Note(
+            f"For {of.text(int(comparison))}, the controls lack {'' if arm else 'un'}treated rows "
+            "in a period, so time is assumed to move treated and untreated outcomes alike "
+            "(Theorem 4.2). identification='bounds' does without that.",
+            # Controls that never have this arm are a design; a gap here and there is an accident.
+            "warning" if of.sizes[:, arm, :BEFORE].any() else "note",
+        )
+        detail = "share of earlier outcomes that take the other arm's trend; not testable"
+        yield Check("common effect of time", borrowed.sum() / weighted.mass, detail, problem)
+
+
+def _noise(weighted: Weighted) -> Array:
+    """For each arm, the scale of the Brownian bridge in its curve, if rows are independent."""
+    of, totals = weighted.of, weighted.totals
+    squares = of.sums(weighted.weights**2)
+    relative = of.of_source(squares / np.maximum(totals**2, 1e-300))[..., :BEFORE].sum(axis=-1)
+    variance = squares[..., BEFORE] + squares[..., AFTER] + totals[..., BEFORE] ** 2 * relative
+    return np.sqrt((weighted.factors**2 * variance).sum(axis=0))
+
+
+def _monotone_checks(found: Compliers) -> Iterator[Check]:
+    allowed = np.maximum(_KUIPER * _noise(found.weighted), 1e-6)
+    for name, fall, limit in zip(("untreated", "treated"), found.violation, allowed, strict=True):
+        problem = Note(
+            f"The compliers' {name} distribution falls, or leaves [0, 1], by {fall:.2f} before it "
+            f"is made monotone. Noise explains up to {limit:.2f}, so the model looks wrong here."
+        )
+        detail = f"largest fall in the distribution function; noise explains up to {limit:.2f}"
+        yield Check(f"monotone, {name}", round(fall, 9), detail, problem if fall > limit else None)
+
+
+def of_fit(rates: Rates, found: Compliers, parameters: Parameters) -> Iterator[Check]:
+    """Every check of a fit."""
+    weighted, bounded = found.weighted, bool(parameters["bounded"])
+    yield rank_check(rates, weighted.of)
+    yield _stability_check(parameters)
+    yield _support_check(weighted, bounded)
+    yield _thin_check(weighted, bounded)
+    yield from _monotone_checks(found)
+    if not bounded:
+        yield from _borrowing_check(weighted)
+    if rates.layout.design.clusters is not None:
+        yield cluster_check(weighted.of)

@@ -1,0 +1,128 @@
+"""A fit in words and small tables: who was compared, and what is identified."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array, Parameters
+from cipy.errors import listing
+from cipy.models.fuzzy_cic.comparisons import (
+    AFTER,
+    BEFORE,
+    CONTROLS_AFTER,
+    CONTROLS_BEFORE,
+    Comparisons,
+    Weighted,
+)
+from cipy.models.fuzzy_cic.distributions import Compliers
+from cipy.models.fuzzy_cic.roles import CONTROL, FALLING, RISING, Pretest
+
+_ROLES = {CONTROL: "controls", RISING: "rising", FALLING: "falling"}
+
+
+def role_names(comparisons: Comparisons) -> dict[int, str]:
+    """The roles that occur, such as "controls (state = PA)"."""
+    layout, names = comparisons.layout, {}
+    for role, name in _ROLES.items():
+        groups = np.unique(layout.group_of[(comparisons.roles == role).any(axis=0)])
+        if len(groups):
+            few = len(groups) == 1
+            names[role] = (
+                f"{name} ({layout.group_text(groups) if few else f'{len(groups):,} groups'})"
+            )
+    return names
+
+
+def pooled_rates(weighted: Weighted) -> Array:
+    """Roles that occur, by before and after. Comparisons count by their switchers' later rows."""
+    size, signs = weighted.totals[..., AFTER].sum(axis=1), weighted.of.signs
+    parts = [(size * (weighted.totals[..., CONTROLS_AFTER].sum(axis=1) > 0.0), slice(BEFORE))]
+    parts += [(size * (signs == s), slice(BEFORE, None)) for s in (RISING, FALLING) if s in signs]
+    with np.errstate(invalid="ignore"):
+        return np.array([share @ weighted.rates[:, runs] / share.sum() for share, runs in parts])
+
+
+def comparison_table(weighted: Weighted) -> pd.DataFrame:
+    """One row for each pair of periods, covariate cell and direction of change."""
+    of, layout = weighted.of, weighted.of.layout
+    cells = {cell: layout.cell_text(cell) for cell in np.unique(of.cells)}
+    rows = []
+    for pair, cell, sign in zip(of.pairs, of.cells, of.signs, strict=True):
+        here = layout.cell_of == cell
+        groups = [layout.group_of[here & (of.roles[pair] == role)] for role in (sign, CONTROL)]
+        labels = [tuple(layout.group.labels[g] for g in part) for part in groups]
+        rows.append([layout.periods[pair], layout.periods[pair + 1], cells[cell], *labels])
+    table = pd.DataFrame(rows, columns=["before", "after", "cell", "switchers", "controls"])
+    rates = weighted.rates
+    return table.drop(columns=[] if layout.ncells > 1 else ["cell"]).assign(
+        rate_change=rates[:, AFTER] - rates[:, BEFORE],
+        control_change=rates[:, CONTROLS_AFTER] - rates[:, CONTROLS_BEFORE],
+        weight=weighted.compliers / weighted.compliers.sum(),
+    )
+
+
+def kinks(found: Compliers) -> list[float]:
+    """The quantiles q1 and q2 of section 5. In a mixture of comparisons, no one kink stands out."""
+    weighted, of = found.weighted, found.weighted.of
+    arm = int(of.signs[0] == RISING)
+    before, after, carried, _ = weighted.totals[0, arm]
+    if of.count > 1 or not 0.0 < before < after or not carried:
+        return []
+    run = slice(*of.starts[4 * arm + CONTROLS_AFTER :][:2])
+    reached = np.searchsorted(np.cumsum(weighted.weights[run]), [before, after - before])
+    levels = found.raw[[0, 1], arm, np.take(of.places[run], reached, mode="clip")]
+    low, high = found.regular
+    return sorted(round(float(level), 2) for level in levels if low < level < high)
+
+
+def defect(found: Compliers) -> str:
+    """What defective bounds mean for the estimands, or nothing if they are proper."""
+    low, high = found.regular
+    if (low, high) == (0.0, 1.0):
+        return ""
+    span = f"outside {low:.2f} to {high:.2f}" if low < high else "at every level"
+    if np.isfinite(found.support).all():
+        result = "have a bound that rests on support="
+    else:
+        result = "have an infinite bound unless support= gives the outcome's range"
+    return (
+        "Bounds on a distribution are defective (they do not run from 0 to 1), so means, and "
+        f"quantiles {span}, {result}."
+    )
+
+
+def _identified(found: Compliers, parameters: Parameters) -> str:
+    of, pretest = found.weighted.of, Pretest(*parameters["pretest"])
+    treated = of.sizes[:, 1]
+    if parameters["bounded"]:
+        what = "bounds (Theorem 4.3)"
+    elif not treated[:, :AFTER].any() and not of.sizes[:, 0, AFTER].any():
+        what = "point (sharp changes-in-changes)"
+    else:
+        what = f"point (Theorem {'4.2' if of.borrowed.any() else '4.1'})"
+    if parameters["tied"] and not parameters["bounded"]:
+        what = what.replace("point", "point but for ties")
+    verdict = "is stable" if pretest.stable else "changes"
+    evidence = f"the pretest finds that the controls' treatment rate {verdict} ({pretest})"
+    return f"{what}, {'because' if parameters['automatic'] else 'as asked;'} {evidence}"
+
+
+def details(found: Compliers, parameters: Parameters) -> Iterator[tuple[str, str]]:
+    """Lines for the head of the summary."""
+    of, layout = found.weighted.of, found.weighted.of.layout
+    pairs = listing(map(layout.pair_text, np.unique(of.pairs)), 4)
+    cells = f", in {len(np.unique(of.cells)):,} covariate cells" if layout.ncells > 1 else ""
+    pooled = "; each counts by its compliers" if of.count > 1 else ""
+    yield "Compares", f"{layout.time.name} {pairs}{cells}{pooled}"
+    yield "Identifies", _identified(found, parameters)
+    if parameters["tied"]:
+        yield "Ties", "a tied outcome has a range of ranks, which gives Athey and Imbens' bounds"
+    if np.isfinite(found.support).any():
+        yield "Support", f"{found.support[0]:g} to {found.support[1]:g}"
+    if parameters["bounded"]:
+        low, high = found.regular
+        valid = f"inference is valid from {low:.2f} to {high:.2f}"
+        if bent := kinks(found):
+            valid += f", except at the bounds' kinks ({listing(bent)})"
+        yield "Quantiles", valid if low < high else "none has both bounds set by the data"

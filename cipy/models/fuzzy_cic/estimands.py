@@ -1,0 +1,145 @@
+"""The shared estimands, read exactly from the compliers' step functions or their bounds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.inference.draws import Sample
+from cipy.inference.estimator import Target
+from cipy.inference.intervals import Intervals
+from cipy.inference.sets import BoundIntervals, SetIntervals
+from cipy.inference.shares import ShareDifferenceIntervals, ShareIntervals, on_mass_points
+from cipy.models.fuzzy_cic import checks, describe
+from cipy.models.fuzzy_cic.comparisons import AFTER
+from cipy.models.fuzzy_cic.distributions import Compliers
+from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
+from cipy.models.fuzzy_cic.intervals import InvertedQuantiles, contrasted, met, side_of
+from cipy.results.fitted import At, Curves, Query
+from cipy.results.results import Results
+
+#: An end of the observed range is a bound of the outcome if this many rows sit on it.
+_AT_A_BOUND = 30
+
+
+def _over_arms(curves: Curves) -> Array:
+    """The curves' weights on the untreated and on the treated outcome."""
+    return curves.contrast @ np.eye(2)[curves.doses.astype(int)]
+
+
+class FuzzyEstimands(Results):
+    """Every sample here has a first axis of lower and upper bounds, which may be equal."""
+
+    @property
+    def _estimator(self) -> FuzzyEstimator:
+        return cast(FuzzyEstimator, self.model._estimator)
+
+    @property
+    def _sets(self) -> bool:
+        """Whether estimands are reported with ``lower`` and ``upper``."""
+        return bool(self._parameters["bounded"] or self._parameters["tied"])
+
+    def _compliers(self, target: Target) -> Compliers:
+        return self._estimator.compliers(self._parameters, self._design.weights, target)
+
+    def _coarse_note(self) -> None:
+        """Nothing is read from a grid."""
+
+    def _query(self, population: str | None, where: str | None, at: At) -> Query:
+        query, estimator = super()._query(population, where, at), self._estimator
+        if query.target is not estimator.headline:
+            comparisons = estimator.scope(query.target).comparisons
+            checks.require_clusters(comparisons)
+            found = (
+                checks.rank_check(estimator.rates, comparisons),
+                checks.cluster_check(comparisons),
+            )
+            for check in found:
+                if check.problem:
+                    check.problem.issue()
+        return query
+
+    def _sample(self, name: str, target: Target, *args: float) -> Sample:
+        sample = super()._sample(name, target, *args)
+        return replace(sample, dof=self._estimator.scope(target).comparisons.clusters.min() - 1.0)
+
+    def _at_points(self, name: str, target: Target, points: Array) -> Sample:
+        """Quantiles or distributions. Those at the usual points were kept with each draw."""
+        usual = self._parameters["outcomes" if name == "cdf" else "levels"]
+        if not np.isin(points, usual).all():
+            return self._sample(name, target, *points.tolist())
+        return self._sample(name, target).map(lambda a: a[..., np.searchsorted(usual, points)])
+
+    def _either(self, end: Callable[[int], Intervals]) -> Intervals:
+        return SetIntervals(end(0), end(1)) if self._sets else end(0)
+
+    def _intervals(self, bounds: Sample, scale: float, sets: bool) -> Intervals:
+        """Intervals for a point, or for what lies between two bounds of about some size."""
+        if not sets:
+            return Intervals(side_of(bounds, 0))
+        bounds = met(bounds, scale)
+        return SetIntervals(*(BoundIntervals(side_of(bounds, side)) for side in (0, 1)))
+
+    def _in_outcomes(self, target: Target, bounds: Sample, curves: Curves) -> Intervals:
+        """Intervals for means or quantiles, with a word on any bound that is defective."""
+        contrast = _over_arms(curves)
+        sample = bounds.map(lambda a: contrasted(a, contrast))
+        found = self._intervals(sample, np.ptp(self._design.y), self._sets)
+        found.remark = f"{found.remark} {describe.defect(self._compliers(target))}".strip()
+        return found
+
+    def _means(self, target: Target, curves: Curves) -> Intervals:
+        return self._in_outcomes(target, self._sample("means", target), curves)
+
+    def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        bounds, grid = self._at_points("quantiles", target, levels), self._estimator.grid
+        plain, contrast = self._in_outcomes(target, bounds, curves), _over_arms(curves)
+        tied = on_mass_points(bounds, grid).any(axis=0)
+        if not (np.abs(contrast) @ tied).any():
+            return plain
+        y, top = self._parameters["outcomes"], self._estimator.support[1]
+        following = np.r_[grid.values, top][np.searchsorted(grid.values, y, "right")]
+        steps = np.array([np.r_[y[0], following], np.r_[y, top]])
+        shares = self._shares(target, self._levels(None), y)
+        return InvertedQuantiles(plain, shares, steps, levels, contrast, tied)
+
+    def _clipped(self, target: Target, y: Array) -> Sample:
+        """The distributions within [0, 1], with the draws' deviations as they were."""
+        raw = self._at_points("cdf", target, y)
+        return met(raw.centred_at(np.clip(raw.value, 0.0, 1.0).round(12)), 1.0)
+
+    def _certain(self, target: Target, y: Array) -> Array:
+        """The outcomes at which a distribution is 0 or 1 by definition."""
+        grid, (low, high) = self._estimator.grid, self._estimator.support
+        proper = np.array(self._compliers(target).regular) == (0.0, 1.0)
+        ends = (grid.counts[[0, -1]] >= _AT_A_BOUND) & proper
+        return (y < (grid.values[0] if ends[0] else low)) | (
+            y >= (grid.values[-1] if ends[1] else high)
+        )
+
+    def _share_effects(
+        self, target: Target, shares: Sample, contrast: Array, certain: Array
+    ) -> Intervals:
+        """Intervals for probabilities in each arm, or for their contrasts."""
+        weighted = self._compliers(target).weighted
+        later = weighted.of.sizes[..., AFTER].sum()
+        rows = np.array(max(later * abs(weighted.compliers.sum()) / weighted.mass, 1.0))
+        effects = shares.map(lambda a: contrasted(a, contrast))
+
+        def arms(side: int, which: Array) -> ShareIntervals:
+            return ShareIntervals(shares.map(lambda a: a[..., side, which, :]), rows, certain)
+
+        def end(side: int) -> Intervals:
+            high = arms(side, contrast.argmax(axis=1))
+            if contrast.min() >= 0.0:
+                return high
+            low, scale = arms(1 - side, contrast.argmin(axis=1)), contrast.max(axis=1)[:, None]
+            return ShareDifferenceIntervals(side_of(effects, side), high, low, scale)
+
+        return self._either(end)
+
+    def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
+        shares, certain = self._clipped(target, y), self._certain(target, y)
+        return self._share_effects(target, shares, _over_arms(curves), certain)
