@@ -1,0 +1,1 @@
+"""Rotated quantile regression (Pereda-Fernandez 2018)."""

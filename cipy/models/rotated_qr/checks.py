@@ -1,0 +1,109 @@
+"""What the data can say about the conditions behind rotated quantile regression."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from cipy._typing import Array, Parameters
+from cipy.errors import Note, listing
+from cipy.formula.design import Design
+from cipy.inference.checks import variation_check
+from cipy.inference.estimator import Check
+from cipy.inference.first_stage import strength_check
+from cipy.inference.grids import OutcomeGrid
+from cipy.inference.processes import mass_point_check
+from cipy.models.rotated_qr.families import Family
+from cipy.numerics.newton import Status
+
+_WEAK_SHARE = 0.1
+
+
+def first_step(
+    design: Design, parameters: Parameters, scores: Array, trimmed: Array
+) -> Iterator[Check]:
+    """The instrument's strength, and whether the propensity fits."""
+    yield strength_check(design)
+    failed = int(parameters["propensity.status"][0] == Status.FAILED)
+    problem = Note("The propensity did not converge. Try fewer covariates.")
+    yield Check("propensity failed", failed, "want 0", problem if failed else None)
+
+    values = design.instrument_values
+    if values is None:
+        edges = np.quantile(scores, np.arange(1, 10) / 10)
+    groups = np.searchsorted(edges, scores) if values is None else values.codes
+    errors = design.weights * (design.d - scores)
+    cells = groups * design.nunits + design.units
+    distinct, codes = np.unique(cells, return_inverse=True)
+    variance = np.bincount(distinct // design.nunits, np.bincount(codes, errors) ** 2)
+    # A group with one treatment throughout has residuals of one sign, however good the fit.
+    floor = np.bincount(groups, design.weights**2 * scores * (1.0 - scores))
+    misfit = np.abs(np.bincount(groups, errors)) / np.sqrt(np.maximum(variance, floor) + 1.0)
+    problem = Note(
+        f"The propensity misses the share treated by up to {misfit.max():.1f} standard errors, "
+        f"which biases the copula. Enter {listing(design.instruments)} more flexibly, as C(z) or "
+        "bs(z, df=4), or use link='kernel'."
+    )
+    detail = "largest t statistic of its errors, by instrument value or decile; want under 4"
+    yield Check("propensity fit", misfit.max(), detail, problem if misfit.max() > 4.0 else None)
+
+    count = int(trimmed.sum())
+    problem = Note(
+        f"{count:,} rows had almost no chance of their own treatment (under trim). They are left "
+        "out of the quantile regressions, and kept in the averages.",
+        "warning" if count > 0.05 * design.nobs else "note",
+    )
+    detail = "rows left out of the quantile regressions; want few"
+    yield Check("trimmed rows", count, detail, problem if count else None)
+
+
+def outcomes(design: Design, grid: OutcomeGrid) -> Iterator[Check]:
+    """Whether linear quantile regressions suit each arm."""
+    yield mass_point_check(design, grid)
+    treatment = design.treatment
+    labels = [f"{treatment.name} = {label}" for label in treatment.labels]
+    yield variation_check(design, {label: design.d == k for k, label in enumerate(labels)})
+
+
+def copula(parameters: Parameters, number: int, who: str, family: Family) -> Iterator[Check]:
+    """How firmly the data set one arm's copula, and whether the family can match them."""
+    share = parameters["copula.penalty_share"][number]
+    problem = Note(
+        f"The instrument says little about the copula of the {who}: a penalty of 1 supplies "
+        f"{share:.0%} of the information on it. Estimates lean toward those that ignore selection, "
+        "and intervals may be too narrow. See frechet_bounds().",
+        "weak",
+    )
+    detail = f"share of the information about the dependence; want under {_WEAK_SHARE}"
+    yield Check(f"penalty share, {who}", share, detail, problem if share > _WEAK_SHARE else None)
+
+    status, criterion = (parameters[f"copula.{key}"][number] for key in ("status", "criterion"))
+    limit = chdtri(parameters["copula"][number].size, 0.01)
+    problem = Note(
+        f"No copula of this family ({family.name}) fits the {who}: the moments are still "
+        f"{np.sqrt(criterion):.1f} standard errors from zero. Try another family or order."
+    )
+    detail = f"squared length of the moments in standard errors; want under {limit:.1f}"
+    yield Check(f"moments, {who}", criterion, detail, problem if criterion > limit else None)
+
+    endings = {
+        Status.FAILED: "did not converge, and is kept at the best value found",
+        Status.BOUNDARY: "is at the edge of its family, so intervals may be too narrow",
+    }
+    odd = Note(f"The copula of the {who} {endings[status]}.") if status in endings else None
+    detail = "1 if the copula is at the edge of its family or did not converge; want 0"
+    yield Check(f"irregular fit, {who}", odd is not None, detail, odd)
+
+
+def reach(design: Design, parameters: Parameters, number: int, who: str, levels: Array) -> Check:
+    """The share of a potential outcome's ranks that selection all but hides."""
+    shares = parameters["process.shares"][number]
+    rows = np.sum(design.d == number) * np.minimum(shares, 1.0 - shares)
+    masses = np.diff((levels[1:] + levels[:-1]) / 2.0, prepend=0.0, append=1.0)
+    hidden = float(masses[rows < 1.0].sum())
+    problem = Note(
+        f"Selection is so strong that the {who} include almost nobody from an outer {hidden:.0%} "
+        "of that potential outcome's ranks. Quantiles there, and means, are pulled inward."
+    )
+    detail = "share of ranks beyond which under one row is expected; want under 0.05"
+    return Check(f"hidden tail, {who}", hidden, detail, problem if hidden > 0.05 else None)

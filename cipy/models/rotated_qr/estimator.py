@@ -1,0 +1,264 @@
+"""The three steps of section 3.1, and the distributions and means of section 3.2."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError, IdentificationError, listing
+from cipy.formula.design import Design
+from cipy.inference.estimator import Check, Estimator, Target
+from cipy.models.rotated_qr import checks
+from cipy.models.rotated_qr.arm import BLOCK, Arm, CopulaFit, Dependence
+from cipy.models.rotated_qr.bounds import Bounds
+from cipy.models.rotated_qr.families import Family
+from cipy.models.rotated_qr.propensity import Propensity
+from cipy.numerics.linear import blocks, distinct_rows, orthonormaliser
+from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
+from cipy.numerics.processes import process_cdf
+
+_WHO = ("untreated", "treated")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The checked options."""
+
+    family: Family
+    columns: Array  #: the covariates in the dependence
+    penalty: float
+    trim: float
+    levels: Array
+    #: The arms whose copula is identified. One that occurs at a single instrument value is fitted
+    #: without rotation, and then describes its own members alone.
+    arms: tuple[int, ...]
+
+
+class RotatedEstimator(Estimator):
+    """A propensity, and for each arm a copula and a quantile process.
+
+    Parameters hold ``process`` (arms by levels by covariates) and ``copula`` (arms by coordinates
+    by the covariates in the dependence).
+    """
+
+    title = "Rotated quantile regression"
+    assumptions = (
+        "the instrument is independent of potential outcomes and selection given the covariates; "
+        "one latent rank decides treatment; each arm has linear quantiles and the copula named"
+    )
+    eager = ("cdf", "means")
+
+    def __init__(self, propensity: Propensity, thresholds: Array, settings: Settings) -> None:
+        design = propensity.design
+        super().__init__(design, thresholds, np.array(design.treatment.doses))
+        self.propensity, self.settings, self.family = propensity, settings, settings.family
+        self.populations = ("all", "treated", "untreated")
+        if len(settings.arms) == 1:
+            self.populations = (_WHO[1 - settings.arms[0]],)
+        terms = design.x[:, settings.columns]
+        self.whiten = orthonormaliser(terms, design.weights)
+        self.dependence = Dependence(self.family, terms @ self.whiten, settings.penalty)
+        #: Each level stands for the ranks between two of these, and 0 and 1.
+        self._edges = (settings.levels[1:] + settings.levels[:-1]) / 2.0
+
+    def scores(self, parameters: Parameters, weights: Array, at: Design) -> Array:
+        """Each row's propensity."""
+        return self.propensity.scores(parameters["propensity.coef"], weights, at)
+
+    def trimmed(self, scores: Array) -> Array:
+        """The rows whose own treatment is too unlikely for their rotated levels to be trusted."""
+        return np.where(self.design.d == 1.0, scores, 1.0 - scores) < self.settings.trim
+
+    def _arm(self, number: int, scores: Array, weights: Array) -> Arm:
+        design, cells = self.design, self.design.cells
+        kept = weights * (design.d == number) * ~self.trimmed(scores)
+        totals = cells.total(kept)
+        used = np.flatnonzero(totals)
+        if len(used) <= design.x.shape[1]:
+            raise DataError(
+                f"Too few {_WHO[number]} rows are left to fit. Use fewer covariates, or lower trim."
+            )
+        rows, own = cells.first[used], cells.total(kept * scores)[used] / totals[used]
+        data = design.y[rows], design.x[rows], self.dependence.terms[rows]
+        return Arm(self.dependence, bool(number), data, own, totals[used])
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        coefficients, status = self.propensity.binary.fit(weights)
+        scores = self.propensity.scores(coefficients, weights, self.design)
+        independent = np.zeros((self.family.degree**2, len(self.whiten)))
+        fits, processes = [], []
+        for number in (0, 1):
+            arm, fit = self._arm(number, scores, weights), None
+            if number in self.settings.arms:
+                old = None if start is None else start["copula"][number]
+                guess = None if old is None else np.linalg.solve(self.whiten, old.T).T
+                fit = arm.copula(guess, noise)
+            fits.append(fit or CopulaFit(independent, Status.CONSTANT, 0.0, 0.0))
+            processes.append(arm.process(fits[-1].theta, self.settings.levels))
+        return {
+            "propensity.coef": coefficients,
+            "propensity.status": status,
+            "copula": np.array([fit.theta @ self.whiten.T for fit in fits]),
+            "copula.status": np.array([fit.status for fit in fits], dtype=np.int8),
+            "copula.criterion": np.array([fit.criterion for fit in fits]),
+            "copula.penalty_share": np.array([fit.penalty_share for fit in fits]),
+            "process": np.array([process for process, _ in processes]),
+            "process.shares": np.array([shares for _, shares in processes]),
+        }
+
+    def _coordinates(self, parameters: Parameters, number: int, x: Array) -> Array:
+        terms = x[:, self.settings.columns]
+        return (terms if terms.shape[1] > 1 else terms[:1]) @ parameters["copula"][number].T
+
+    def _shares(self, weights: Array, target: Target) -> Array:
+        """Row weights that sum to one over the target."""
+        own = target.weigh(weights)
+        if not own.any():
+            raise DataError("No row of the subgroup is in this draw.")
+        return own / own.sum()
+
+    def _people(
+        self, parameters: Parameters, weights: Array, target: Target, u: Array
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
+        """By arm and block of rows: the arm, covariates, weights, and P(U <= u) in the population.
+
+        The treated are weighted by their propensity, and the untreated by its complement.
+        """
+        at, everyone = target.design, target.population == "all"
+        treated, groups = target.population == "treated", at.profiles
+        if not everyone:
+            scores = self.scores(parameters, weights, at)
+            weights = weights * (scores if treated else 1.0 - scores)
+        shares = self._shares(weights, target)
+        totals = groups.total(shares)
+        used = np.flatnonzero(totals)
+        if not everyone:
+            scores = groups.total(shares * scores)[used] / totals[used]
+        for part in blocks(len(used), BLOCK // len(u)):
+            x = at.x[groups.first[used[part]]]
+            for number in (0, 1):
+                ranks = u[None]
+                if not everyone:
+                    coordinates = self._coordinates(parameters, number, x)
+                    ranks = self.family.levels(coordinates, u, scores[part], treated).T
+                yield number, x, totals[used[part]], ranks
+
+    def cdf(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Arms by thresholds."""
+        found, levels = np.zeros((2, len(self.thresholds))), self.settings.levels
+        for number, x, shares, ranks in self._people(parameters, weights, target, levels):
+            process = parameters["process"][number]
+            found[number] += process_cdf(x, process, ranks, shares, self.thresholds)
+        return found
+
+    @staticmethod
+    def _integral(process: Array, x: Array, shares: Array, ranks: Array) -> float:
+        """The mean of x'beta(U), where ``ranks`` is U's distribution at the edges."""
+        masses = np.diff(ranks, prepend=0.0, append=1.0)
+        if len(masses) == 1:
+            return float(masses[0] @ process @ (shares @ x))
+        return float(shares @ ((masses @ process) * x).sum(axis=1))
+
+    def means(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Each potential outcome's mean: the two terms of (20), (21) or (22)."""
+        found = np.zeros(2)
+        for number, x, shares, ranks in self._people(parameters, weights, target, self._edges):
+            found[number] += self._integral(parameters["process"][number], x, shares, ranks)
+        return found
+
+    def margins(
+        self, parameters: Parameters, weights: Array, target: Target, resistance: tuple[float, ...]
+    ) -> Array:
+        """Processes by copulas by resistances: the mean of g_j(x, U_k) where V = 1 - resistance."""
+        x, shares = target.design.x, self._shares(weights, target)
+        # The mean is linear in the covariates, so rows with one copula can be averaged first.
+        groups = distinct_rows(x[:, self.settings.columns].T, len(x))
+        totals = groups.total(shares)
+        used = np.flatnonzero(totals)
+        x = np.column_stack([groups.total(shares * column)[used] for column in x.T])
+        x, shares = x / totals[used, None], totals[used]
+        found = np.zeros((2, 2, len(resistance)))
+        for part in blocks(len(x), BLOCK // len(self._edges)):
+            for k in (0, 1):
+                coordinates = self._coordinates(parameters, k, x[part])
+                for r, point in enumerate(resistance):
+                    ranks = self.family.given(coordinates, self._edges, 1.0 - point).T
+                    for j, process in enumerate(parameters["process"]):
+                        found[j, k, r] += self._integral(process, x[part], shares[part], ranks)
+        return found
+
+    def mte(
+        self, parameters: Parameters, weights: Array, target: Target, resistance: tuple[float, ...]
+    ) -> Array:
+        """Arms by resistances: the two terms of (19)."""
+        return self.margins(parameters, weights, target, resistance)[[0, 1], [0, 1]]
+
+    def coordinates(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Arms by coordinates: the copulas at the target's mean covariates."""
+        mean = self._shares(weights, target) @ target.design.x[:, self.settings.columns]
+        return parameters["copula"] @ mean
+
+    def stored(self, parameters: Parameters, weights: Array, target: Target, key: str) -> Array:
+        """One of the parameters, in the arms where it is identified."""
+        return parameters[key][list(self.settings.arms)]
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The Frechet bounds, which use none of the parameters."""
+        return Bounds(self.design)
+
+    def bound_shares(
+        self, parameters: Parameters, weights: Array, target: Target, points: tuple[float, ...]
+    ) -> Array:
+        """The bounds on each distribution function, at outcomes given as sides by arms by any."""
+        return self.bounds.shares(weights, target, np.reshape(points, (2, 2, -1)))
+
+    def unidentified(self, population: str) -> IdentificationError:
+        if len(self.settings.arms) == 2:
+            return super().unidentified(population)
+        return IdentificationError(
+            f"The {self.populations[0]} occur at one value of {listing(self.design.instruments)} "
+            f"only, so their copula is not identified, nor are effects for "
+            f"population={population!r}. Use population={self.populations[0]!r}, or "
+            "frechet_bounds()."
+        )
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        design, settings = self.design, self.settings
+        low, high = np.quantile(self.scores(parameters, design.weights, design), [0.01, 0.99])
+        link = self.propensity.link
+        if self.propensity.bandwidth:
+            link += f" (bandwidths {listing(self.propensity.bandwidth)})"
+        leading = self.coordinates(parameters, design.weights, self.headline)[:, 0]
+        fitted = self.family.reported(leading)
+        values = ", ".join(f"{fitted[k]:.3g} {_WHO[k]}" for k in settings.arms)
+        terms = ", ".join(design.x_names[j] for j in settings.columns[1:])
+        text = f"{self.family.name}; {self.family.measure} = {values}"
+        shrunk = f"{settings.penalty:g}, shrinking dependence to zero (0 is the paper's estimator)"
+        return [
+            ("Propensity", f"{link}; 98% of rows from {low:.2f} to {high:.2f}"),
+            ("Copula", text + (f", at the mean of {terms}" if terms else "")),
+            ("Penalty", shrunk if settings.penalty else "none"),
+        ]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        scores = self.scores(parameters, self.design.weights, self.design)
+        yield from checks.first_step(self.design, parameters, scores, self.trimmed(scores))
+        yield from checks.outcomes(self.design, self.grid)
+        for number in self.settings.arms:
+            yield from checks.copula(parameters, number, _WHO[number], self.family)
+            yield checks.reach(self.design, parameters, number, _WHO[number], self.settings.levels)
+
+    def pinned(self) -> dict[str, Any]:
+        return {
+            "y_grid": self.thresholds,
+            "mesh": self.settings.levels,
+            "trim": self.settings.trim,
+            "bandwidth": self.propensity.bandwidth,
+        }

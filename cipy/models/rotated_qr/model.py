@@ -1,0 +1,157 @@
+"""The options of rotated quantile regression, and what the data must offer for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import (
+    CipyError,
+    IdentificationError,
+    Note,
+    check_choice,
+    check_count,
+    check_number,
+    listing,
+)
+from cipy.formula.subgroups import term_columns
+from cipy.formula.treatment import thin_level
+from cipy.inference.estimator import Estimator
+from cipy.inference.grids import Grid, numbers, outcome_thresholds
+from cipy.inference.processes import read_mesh, require_spread
+from cipy.models.base import Model
+from cipy.models.rotated_qr.estimator import RotatedEstimator, Settings
+from cipy.models.rotated_qr.families import PARAMETRIC, Bernstein, Family, Parametric
+from cipy.models.rotated_qr.propensity import Propensity
+from cipy.models.rotated_qr.results import RotatedResults
+from cipy.numerics.linear import distinct_rows, independent_columns
+
+_MAX_ORDER, _MAX_PARAMETERS = 30, 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RotatedQR(Model):
+    """Rotated quantile regression: a binary treatment, with a separate copula in each arm.
+
+    Parameters
+    ----------
+    copula
+        "gaussian", "frank", "clayton", "gumbel" or "bernstein".
+    order
+        The order of a Bernstein copula, from 2. The default is 4.
+    dependence
+        Covariate terms on which the copulas may depend, such as ``"age + female"``. ``"1"`` is
+        none and ``"."`` is all.
+    link
+        The propensity: "probit", "logit" or "kernel".
+    bandwidth
+        For the kernel, in standard deviations: one number, or a pair for the instruments and the
+        covariates. The default is chosen by cross-validation.
+    trim
+        Rows whose own treatment has a smaller chance stay out of the quantile regressions. The
+        default is 0.01 for the kernel, and otherwise 0.
+    penalty
+        Shrinks the copulas toward independence, with the weight of about this many observations.
+        0 is the paper's estimator.
+    mesh
+        Levels of the quantile processes: a count, to which a few are added in the tails, or the
+        levels themselves.
+    y_grid
+        Outcome thresholds at which distributions are kept: a count, or the points.
+    """
+
+    method = "rotated_qr"
+    _results = RotatedResults
+
+    copula: str = "gaussian"
+    order: int | None = None
+    dependence: str = "1"
+    link: str = "probit"
+    bandwidth: float | Sequence[float] | None = None
+    trim: float | None = None
+    penalty: float = 1.0
+    mesh: Grid = 99
+    y_grid: Grid = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design, family = self.design, self._family()
+        kernel = check_choice("link", self.link, ["probit", "logit", "kernel"]) == "kernel"
+        trim = 0.01 * kernel if self.trim is None else check_number("trim", self.trim, 0.0, 0.4)
+        penalty = check_number("penalty", self.penalty, 0.0, 1e12)
+        columns = term_columns(design, self.dependence)
+        levels = read_mesh(self.mesh, 1.0 / min(design.d.sum(), design.nobs - design.d.sum()))
+        require_spread(design, self.method)
+        arms = self._identified_arms(notes)
+        self._check_size(family, columns, arms)
+        if not design.treatment_terms.plain:
+            unused = "Terms in the treatment add nothing: each arm has its own coefficients."
+            notes.append(Note(unused, "note"))
+        return RotatedEstimator(
+            Propensity(design, self.link, self._bandwidth()),
+            outcome_thresholds(design, self.y_grid),
+            Settings(family, columns, penalty, trim, levels, arms),
+        )
+
+    def _family(self) -> Family:
+        if check_choice("copula", self.copula, [*PARAMETRIC, "bernstein"]) == "bernstein":
+            order = 4 if self.order is None else self.order
+            return Bernstein(check_count("order", order, 2, _MAX_ORDER))
+        if self.order is not None:
+            raise CipyError(f"order= is for copula='bernstein', not {self.copula!r}. Leave it out.")
+        return Parametric(self.copula)
+
+    def _bandwidth(self) -> tuple[float, float] | None:
+        if self.bandwidth is None:
+            return None
+        if self.link != "kernel":
+            raise CipyError(f"bandwidth= is for link='kernel', not {self.link!r}. Leave it out.")
+        widths = numbers("bandwidth", self.bandwidth)
+        if len(widths) > 2 or (widths < 1e-3).any():
+            raise CipyError(
+                "bandwidth must be one number of 0.001 or more, or a pair for the instruments and "
+                f"the covariates, not {self.bandwidth!r}."
+            )
+        return float(widths[0]), float(widths[-1])
+
+    def _identified_arms(self, notes: list[Note]) -> tuple[int, ...]:
+        """The arms that occur at two values of the instruments."""
+        design, base = self.design, self.design.instrument_terms.base
+        arms = tuple(k for k in (0, 1) if np.ptp(base[design.d == k], axis=0).any())
+        instrument = listing(design.instruments)
+        if not arms:
+            raise IdentificationError(
+                f"{instrument} decides {design.treatment.name}, so there is no selection to "
+                "model. Use method='exogenous'."
+            )
+        if len(arms) == 1:
+            who = "untreated" if arms[0] else "treated"
+            message = (
+                f"Non-compliance is one-sided: the {who} occur at one value of {instrument} only. "
+                f"So only effects on the {who} are identified."
+            )
+            notes.append(Note(message, "note"))
+        return arms
+
+    def _check_size(self, family: Family, columns: Array, arms: tuple[int, ...]) -> None:
+        design, treatment = self.design, self.design.treatment
+        count = family.degree**2 * len(columns)
+        if count > _MAX_PARAMETERS:
+            raise CipyError(
+                f"Each copula would have {count:,} parameters; the limit is {_MAX_PARAMETERS:,}. "
+                "Lower order=, or name fewer terms in dependence=."
+            )
+        moments = family.degree * len(columns)
+        for number, label in enumerate(treatment.labels):
+            rows, needed = design.d == number, design.x.shape[1] + moments + 1
+            if rows.sum() < needed:
+                raise thin_level(treatment.name, label, int(rows.sum()), needed)
+            rank = 1 + independent_columns(design.x[rows, 1:], design.weights[rows]).sum()
+            cells = len(distinct_rows(design.exogenous(rows).T, int(rows.sum())).first)
+            if number in arms and cells - rank < moments:
+                raise IdentificationError(
+                    f"Where {treatment.name} = {label}, the instruments and covariates take only "
+                    f"{cells} distinct values, and this copula ({family.name}) needs "
+                    f"{rank + moments}. Use a one-parameter copula, a lower order=, or fewer terms "
+                    "in dependence=."
+                )

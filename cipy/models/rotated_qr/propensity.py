@@ -1,0 +1,155 @@
+"""The propensity score: a probit, a logit, or a kernel regression (section 4.1)."""
+
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.special import expit
+
+from cipy._typing import Array
+from cipy.formula.design import Design
+from cipy.numerics import normal
+from cipy.numerics.binary import binary_path, tiled
+from cipy.numerics.elementary import exp
+from cipy.numerics.jit import kernel
+from cipy.numerics.linear import Basis, Distinct, distinct_rows
+
+#: Propensities stay this far from 0 and 1, because rotated levels divide by them.
+_MARGIN = 1e-6
+#: Bandwidths that cross-validation tries, in standard deviations.
+_FOR_INSTRUMENTS, _FOR_COVARIATES = (2.0, 1.0, 0.6, 0.4, 0.25, 0.15, 0.08), (100.0, 1.5, 0.7, 0.3)
+_MAX_BINS, _MAX_VALIDATED = 1024, 20_000
+#: Where data are sparse the kernel's correction fades, as if this many rows had asked for none.
+_PRIOR_ROWS = 5.0
+
+
+class BinaryFit:
+    """A probit or logit of a yes-or-no response, prepared once for any weights."""
+
+    def __init__(self, design: Design, matrix: Array, response: Array, link: str) -> None:
+        self.link, self.cells = link, design.cells
+        self.basis = Basis(matrix, design.weights)
+        self._tiles = tiled(matrix[self.cells.first] @ self.basis.transform)
+        self._values = 1.0 - response[self.cells.first]
+
+    def fit(self, weights: Array) -> tuple[Array, Array]:
+        """The coefficients, and the fit's status."""
+        totals = self.cells.total(weights)
+        path = binary_path(self._tiles, self._values, np.zeros(1), totals, self.link)
+        return self.basis.outside(path.coefficients)[0], path.status
+
+    def predict(self, matrix: Array, coefficients: Array) -> Array:
+        """Each row's probability of a yes."""
+        index = matrix @ coefficients
+        return normal.cdf(index) if self.link == "probit" else expit(index)
+
+
+@kernel
+def _kernel_sums(points: Array, centres: Array, totals: Array, masses: Array, out: Array) -> None:
+    """Gaussian kernel sums of ``totals`` and ``masses``. ``centres`` is coordinates by bins."""
+    squares = np.empty(masses.size)
+    for i in range(len(points)):
+        for j in range(squares.size):
+            squares[j] = 0.0
+        for a in range(len(centres)):
+            own, centre = points[i, a], centres[a]
+            for j in range(squares.size):
+                squares[j] += (own - centre[j]) ** 2
+        above, below = 0.0, 0.0
+        for j in range(squares.size):
+            height = exp(-0.5 * min(squares[j], 200.0))
+            above += height * totals[j]
+            below += height * masses[j]
+        out[0, i], out[1, i] = above, below
+
+
+class Smoother:
+    """Nadaraya-Watson regression on the instruments and covariates, with nearby rows binned.
+
+    Each of the two blocks is whitened, so that its coding is immaterial, and has one bandwidth.
+    """
+
+    def __init__(self, design: Design, bandwidth: tuple[float, float]) -> None:
+        self.design = design
+        self._transforms = [
+            Basis(block, design.weights).transform[:, 1:] / width
+            for block, width in zip(self._blocks(design), bandwidth, strict=True)
+        ]
+        self._points = self._coordinates(design)
+        self._bins = self._binned()
+        sums = np.array([self._bins.total(design.weights * own) for own in self._points.T])
+        self._centres = sums / self._bins.total(design.weights)
+        gaps = self._points - self._centres.T[self._bins.codes]
+        self._own = np.exp(-0.5 * np.minimum((gaps**2).sum(axis=1), 200.0))
+
+    @staticmethod
+    def _blocks(design: Design) -> tuple[Array, Array]:
+        return np.hstack([design.x[:, :1], design.instrument_terms.base]), design.x
+
+    def _coordinates(self, design: Design) -> Array:
+        pairs = zip(self._blocks(design), self._transforms, strict=True)
+        return np.hstack([block @ transform for block, transform in pairs])
+
+    def _binned(self) -> Distinct:
+        width = 0.2
+        while True:
+            bins = distinct_rows(np.rint(self._points / width).astype(int).T, len(self._points))
+            if len(bins.first) <= _MAX_BINS:
+                return bins
+            width *= 1.4
+
+    def smooth(self, values: Array, weights: Array, at: Design, rows: Array) -> Array:
+        """Local means at some rows of a design. A fitted row is left out of its own mean."""
+        fitted = at is self.design
+        points = (self._points if fitted else self._coordinates(at))[rows]
+        distinct = distinct_rows(points.T, len(points))
+        sums = np.empty((2, len(distinct.first)))
+        totals, masses = self._bins.total(weights * values), self._bins.total(weights)
+        _kernel_sums(points[distinct.first], self._centres, totals, masses, sums)
+        above, below = sums[:, distinct.codes]
+        own = (weights * self._own)[rows] if fitted else 0.0
+        return (above - own * values[rows]) / (below - own + _PRIOR_ROWS)
+
+
+class Propensity:
+    """P(treated | instruments, covariates).
+
+    The kernel version smooths a probit's residuals and adds them back. That has far less bias
+    than smoothing the treatment itself, and falls back on the probit where data are sparse.
+    """
+
+    def __init__(self, design: Design, link: str, bandwidth: tuple[float, float] | None) -> None:
+        self.design, self.link, self._given = design, link, bandwidth
+        self._matrix = design.exogenous()
+        self.binary = BinaryFit(design, self._matrix, design.d, link.replace("kernel", "probit"))
+
+    @cached_property
+    def bandwidth(self) -> tuple[float, float] | None:
+        """The kernel's bandwidths: as given, or by leave-one-out cross-validation."""
+        if self.link != "kernel" or self._given is not None:
+            return self._given
+        design, weights = self.design, self.design.weights
+        residuals = design.d - self.binary.predict(self._matrix, self.binary.fit(weights)[0])
+        rows = np.flatnonzero(design.units % -(-design.nobs // _MAX_VALIDATED) == 0)
+
+        def loss(pair: tuple[float, float]) -> float:
+            errors = residuals[rows] - Smoother(design, pair).smooth(
+                residuals, weights, design, rows
+            )
+            return round(float(np.average(errors**2, weights=weights[rows])), 10)
+
+        return min(product(_FOR_INSTRUMENTS, _FOR_COVARIATES), key=loss)
+
+    @cached_property
+    def _smoother(self) -> Smoother | None:
+        return None if self.bandwidth is None else Smoother(self.design, self.bandwidth)
+
+    def scores(self, coefficients: Array, weights: Array, at: Design) -> Array:
+        """The propensity of each row of the fitted design, or of one with other covariates."""
+        design = self.design
+        fitted = self.binary.predict(self._matrix, coefficients)
+        found = fitted if at is design else self.binary.predict(at.exogenous(), coefficients)
+        if self._smoother is not None:
+            rows = np.arange(design.nobs)
+            found = found + self._smoother.smooth(design.d - fitted, weights, at, rows)
+        return np.clip(found, _MARGIN, 1.0 - _MARGIN)
