@@ -102,7 +102,7 @@ class BoundIntervals(Intervals):
     def __init__(self, steps: list[Steps], shares: Sample, levels: Array, contrast: Array) -> None:
         """``shares`` is sides by arms by levels; ``contrast`` weighs the arms for each curve."""
         unknown = np.full(len(contrast) * len(levels), np.nan)
-        draws = None if shares.draws is None else np.zeros((0, len(unknown)))
+        draws = None if shares.draws is None else np.zeros((2, len(unknown)))
         super().__init__(Sample(unknown, draws, dof=shares.dof))
         self._steps, self._levels, self._contrast = steps, levels, contrast
         self._shares = Intervals(shares)

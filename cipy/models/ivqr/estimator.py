@@ -1,0 +1,150 @@
+"""The process of effects and coefficients, and the distributions that it implies."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import DataError, IdentificationError, Note, listing
+from cipy.formula.design import Design
+from cipy.inference.estimator import Check, Estimator, Target
+from cipy.inference.first_stage import WEAK_F, linear_stages, strength_check
+from cipy.inference.processes import mass_point_check
+from cipy.models.ivqr.inverse import Problem, ScoreTest, Solution
+from cipy.numerics.linear import blocks, orthonormaliser
+from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
+from cipy.numerics.processes import process_cdf
+
+_ROBUST = " confidence_set() and test_effect() stay valid."
+
+
+class IVQREstimator(Estimator):
+    """Q(Y(d) | x) = x'beta(quantile) + (terms in d)'alpha(quantile).
+
+    The parameter ``process`` is levels by columns: beta, and then alpha.
+    """
+
+    title = "Instrumental-variable quantile regression"
+    assumptions = (
+        "the instrument is independent of potential outcomes given the covariates; their quantiles "
+        "are linear; people's ranks are alike under every treatment (rank similarity)"
+    )
+    exact_doses = True
+
+    def __init__(self, design: Design, thresholds: Array, doses: Array, levels: Array) -> None:
+        super().__init__(design, thresholds, doses)
+        self.levels = levels
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        """Work outward from the median, so that each level starts beside its neighbour's root."""
+        problem, count = Problem(self.design, weights), len(self.levels)
+        old = np.tile(problem.two_stage, (count, 1))
+        if start is not None:
+            old = problem.inside(start["process"][:, self.design.x.shape[1] :])
+        middle = int(np.argmin(np.abs(self.levels - 0.5)))
+        found: dict[int, Solution] = {}
+        for k in [*range(middle, count), *range(middle - 1, -1, -1)]:
+            near = k - int(np.sign(k - middle))
+            effect, line = old[k], None
+            if k != middle:
+                effect, line = effect + found[near].effect - old[near], found[near].line
+            tolerance = 1e-7 if start is None else 0.05
+            found[k] = problem.solve(float(self.levels[k]), effect, line, tolerance)
+        ordered = [found[k] for k in range(count)]
+        return {
+            "process": np.array([problem.outside(own.effect, own.line) for own in ordered]),
+            "process.status": np.array([own.status for own in ordered], dtype=np.int8),
+        }
+
+    def process(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Levels by columns."""
+        return parameters["process"]
+
+    def cdf(
+        self,
+        parameters: Parameters,
+        weights: Array,
+        target: Target,
+        doses: tuple[float, ...] | None = None,
+    ) -> Array:
+        """Doses by thresholds: each row's rearranged process, inverted and averaged."""
+        at, chosen = target.design, self.doses if doses is None else doses
+        totals = at.profiles.total(target.weigh(weights))
+        if not totals.any():
+            raise DataError("No row of the subgroup is in this draw.")
+        used, found = np.flatnonzero(totals), np.zeros((len(chosen), len(self.thresholds)))
+        for part in blocks(len(used), 4096):
+            rows, shares = at.profiles.first[used[part]], totals[used[part]] / totals.sum()
+            for own, dose in zip(found, chosen, strict=True):
+                matrix = at.structural(rows, dose)
+                own += process_cdf(
+                    matrix, parameters["process"], self.levels, shares, self.thresholds
+                )
+        return found
+
+    @cached_property
+    def score_test(self) -> ScoreTest:
+        """The test behind the confidence sets."""
+        return ScoreTest(self.design)
+
+    def unidentified(self, population: str) -> IdentificationError:
+        return IdentificationError(
+            f"{self.title} does not model who is treated, so it has no effects for "
+            f"population={population!r}. Use population='all', or method='copula'."
+        )
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        text = (
+            f"{len(self.levels)} quantiles. Effects below average over the covariates; "
+            "coefficients() has those given the covariates"
+        )
+        return [("Process", text)]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        design, strength = self.design, strength_check(self.design)
+        weak = strength.problem and Note(strength.problem.message + _ROBUST, "weak")
+        yield strength._replace(problem=weak)
+        if len(design.treatment_terms.names) > 1:
+            yield self._separate_strength()
+        yield mass_point_check(design, self.grid)
+        unsolved = self.levels[parameters["process.status"] != Status.CONVERGED]
+        central = bool((np.abs(unsolved - 0.5) < 0.401).any())
+        problem = Note(
+            f"At the quantiles {listing(unsolved.tolist())} no effect balances the instrument, and "
+            f"the nearest miss is kept. Do not rely on estimates there.{_ROBUST}",
+            "weak" if central else "note",
+        )
+        detail = f"of {len(self.levels)}; want none from 0.1 to 0.9"
+        yield Check(
+            "quantiles with no root", len(unsolved), detail, problem if len(unsolved) else None
+        )
+
+    def _separate_strength(self) -> Check:
+        """Sanderson and Windmeijer's F: what moves each term, beyond what moves the others."""
+        design, terms = self.design, self.design.treatment_terms.matrix()
+        exogenous, count = design.exogenous(), terms.shape[1]
+        instruments = (exogenous @ orthonormaliser(exogenous, design.weights))[
+            :, design.x.shape[1] :
+        ]
+        slopes, rests = (instruments.T * design.weights) @ terms, []
+        for own in np.eye(count, dtype=bool):
+            others = np.linalg.lstsq(slopes[:, ~own], slopes[:, own], rcond=None)[0]
+            rests.append((terms[:, own] - terms[:, ~own] @ others)[:, 0])
+        least = min(stage.statistic for stage in linear_stages(design, rests))
+        least *= len(slopes) / (len(slopes) - count + 1)
+        problem = Note(
+            f"The instruments barely tell {listing(design.treatment_terms.names)} apart (F = "
+            f"{least:.1f}). Estimates may be far off, and intervals too narrow. test_effect() "
+            "stays valid.",
+            "weak",
+        )
+        detail = f"least F of a treatment term given the others; want over {WEAK_F:g}"
+        return Check("conditional F", least, detail, problem if least < WEAK_F else None)
+
+    def pinned(self) -> dict[str, Any]:
+        return super().pinned() | {"mesh": self.levels}

@@ -1,0 +1,44 @@
+"""The options of IV quantile regression."""
+
+from dataclasses import dataclass
+
+from cipy.errors import Note
+from cipy.inference.estimator import Estimator
+from cipy.inference.grids import Grid, dose_grid, outcome_thresholds
+from cipy.inference.processes import read_mesh, require_spread
+from cipy.models.base import Model
+from cipy.models.ivqr.estimator import IVQREstimator
+from cipy.models.ivqr.results import IVQRResults
+
+#: Tail levels are added while this many rows lie beyond them.
+_TAIL_ROWS = 20.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IVQR(Model):
+    """Instrumental-variable quantile regression, under rank similarity, for any treatment.
+
+    Parameters
+    ----------
+    mesh
+        Levels of the quantile process: a count, to which a few are added in the tails, or the
+        levels themselves. The default has steps of 0.025.
+    y_grid
+        Outcome thresholds at which distributions are kept: a count, or the points.
+    d_grid
+        Default doses of a continuous treatment: a count, or the points.
+    """
+
+    method = "ivqr"
+    _results = IVQRResults
+
+    mesh: Grid = 39
+    y_grid: Grid = None
+    d_grid: Grid = None
+
+    def _build(self, notes: list[Note]) -> Estimator:
+        design = self.design
+        levels = read_mesh(self.mesh, _TAIL_ROWS / design.nobs)
+        require_spread(design, self.method)
+        doses = dose_grid(design, self.d_grid, notes)
+        return IVQREstimator(design, outcome_thresholds(design, self.y_grid), doses, levels)

@@ -1,0 +1,108 @@
+"""What only IV quantile regression reports: its process, and inference for weak instruments."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, chdtri
+
+from cipy._typing import Array
+from cipy.errors import CipyError, Note, check_count, check_number, listing
+from cipy.inference.estimator import Target
+from cipy.inference.grids import MAX_POINTS, numbers
+from cipy.inference.intervals import HypothesisTest, Intervals
+from cipy.inference.processes import coefficient_table, within_mesh
+from cipy.models.ivqr.estimator import IVQREstimator
+from cipy.results.estimate import Estimate, Labels
+from cipy.results.fitted import Curves
+from cipy.results.results import HEADLINE_QUANTILES, Results
+
+
+class IVQRResults(Results):
+    """Results of ``method="ivqr"``."""
+
+    @property
+    def _ivqr(self) -> IVQREstimator:
+        return cast(IVQREstimator, self._estimator)
+
+    @property
+    def _units(self) -> Array:
+        """For each column, the treatment's own units in one unit of its coding."""
+        design, doses = self._design, self._estimator.doses
+        gap = np.ptp(design.treatment.amounts(doses)) if design.treatment.kind == "binary" else 1.0
+        return np.repeat([1.0, gap], [design.x.shape[1], len(design.treatment_terms.names)])
+
+    def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        return super()._quantiles(target, curves, within_mesh(levels, self._ivqr.levels))
+
+    def coefficients(self, quantiles: ArrayLike | None = None, terms: Any = None) -> Estimate:
+        """The coefficient process, for all ``terms`` or those named.
+
+        The treatment's coefficient is its quantile effect *given the covariates*.
+        """
+        design = self._design
+        sample, rows = coefficient_table(
+            self._sample("process", self._estimator.headline).map(lambda a: a / self._units),
+            self._ivqr.levels,
+            [*design.x_names, *design.treatment_terms.names],
+            quantiles,
+            terms,
+        )
+        title = f"Coefficients of the potential quantiles of {design.outcome}"
+        return Estimate(Intervals(sample), rows, Labels(title, "Coefficient"))
+
+    def test_effect(self, value: ArrayLike = 0.0, quantile: float = 0.5) -> HypothesisTest:
+        """Test that the treatment's coefficient at a quantile is ``value``.
+
+        The test keeps its size however weak the instruments are, and needs no draws. With several
+        terms in the treatment, give one value for each, or one for all.
+        """
+        names, test = self._design.treatment_terms.names, self._ivqr.score_test
+        level, values = (
+            check_number("quantile", quantile, 0, 1, strict=True),
+            numbers("value", value),
+        )
+        if len(values) not in (1, len(names)):
+            raise CipyError(f"value needs one number, or one for each of {listing(names)}.")
+        statistic = test.statistic(level, values * self._units[-len(names) :])
+        return HypothesisTest(
+            f"at quantile {level:g}, the coefficient of {listing(names)} is "
+            f"{listing(values.tolist())}",
+            statistic,
+            float(chdtrc(test.dof, statistic)),
+            f"rank-score test, against chi-squared({test.dof})",
+        )
+
+    def confidence_set(
+        self, quantiles: ArrayLike | None = None, *, alpha: float = 0.05, points: int = 301
+    ) -> pd.DataFrame:
+        """The treatment's coefficients that ``test_effect`` does not reject, at each quantile.
+
+        Each row is one piece of a set, from ``lower`` to ``upper``. With weak instruments a set
+        can have several pieces, and infinite ends. An empty set has NaN for both. ``points`` is
+        the size of the grid that is searched; a piece that lies between two of them is missed.
+        """
+        names, test = self._design.treatment_terms.names, self._ivqr.score_test
+        if len(names) > 1:
+            raise CipyError(
+                f"A confidence set needs one term in the treatment, but there are {len(names)} "
+                f"({listing(names)}). Use test_effect() with a value for each."
+            )
+        critical = chdtri(test.dof, check_number("alpha", alpha, 0.0, 1.0, strict=True))
+        points, unit = check_count("points", points, 21, MAX_POINTS), self._units[-1]
+        asked = HEADLINE_QUANTILES if quantiles is None else quantiles
+        rows = []
+        for level in within_mesh(asked, self._ivqr.levels):
+            estimate = float(
+                np.interp(level, self._ivqr.levels, self._parameters["process"][:, -1])
+            )
+            pieces = test.accepted(level, estimate, critical, points)
+            if not pieces:
+                Note(
+                    f"At quantile {level:g} every effect is rejected. The instruments disagree, "
+                    "the quantile is not linear, or the outcome is tied there."
+                ).issue()
+            for lower, upper in pieces or [(np.nan, np.nan)]:
+                rows.append((level, estimate / unit, lower / unit, upper / unit))
+        return pd.DataFrame(rows, columns=["quantile", "estimate", "lower", "upper"])
