@@ -96,7 +96,7 @@ def test_invariance_at_two_values_survives_its_failure_at_a_third(kind):
 @pytest.fixture(scope="module")
 def roy():
     """Normal potential outcomes with different selection in each arm, and the fit to them."""
-    rng, n = np.random.default_rng(6), 30_000
+    rng, n = np.random.default_rng(6), 40_000
     t, e, x = rng.normal(size=(3, n))
     z, x = rng.integers(2, size=n), 1.0 * (x > 0)
     frame = pd.DataFrame({"z": z, "x": x, "t": t, "cut": 0.6 - 1.2 * z - 0.3 * x})

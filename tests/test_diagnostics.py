@@ -67,7 +67,9 @@ def test_the_penalty_keeps_the_dependence_off_the_boundary():
 def test_tests_over_whole_curves():
     sim = cipy.simulate(n=8000, seed=4, strength=1.5)
     res = cipy.fit(sim.formula, sim.data)
-    rejected = {null: res.qte().test(null).pvalue < 0.01 for null in ("zero", "positive", "negative")}
+    rejected = {
+        null: res.qte().test(null).pvalue < 0.01 for null in ("zero", "positive", "negative")
+    }
     assert rejected == {"zero": True, "positive": False, "negative": True}
     assert res.test_exogeneity().pvalue < 0.01
     null = cipy.simulate(n=8000, seed=4, effect=0, rho=0, variation=0)
@@ -80,7 +82,8 @@ def test_tests_over_whole_curves():
 @pytest.mark.parametrize(
     ("name", "formula", "options"),
     [
-        ("oregon", "doc_num ~ medicaid | selected + C(numhh)", {"weights": "weight"}),
+        ("oregon", "doc_num ~ medicaid | selected + C(numhh)", {"weights": "weight", "cluster": "household_id"}),
+        ("sleep", "happiness ~ sleep_night | encouraged + female + age", {}),
         ("fulton", "lquan ~ lprice | stormy", {}),
     ],
 )

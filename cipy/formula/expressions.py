@@ -7,6 +7,7 @@ a column if there is one, and columns are renamed before formulaic evaluates the
 
 import ast
 import builtins
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from cipy.errors import CipyError, DataError, FormulaError, suggest
+from cipy.errors import CipyError, DataError, FormulaError, listing, suggest
 
 _CATEGORY_CALLS = {"C", "factor"}
 _BASIS_CALLS = _CATEGORY_CALLS | {"bs", "cc", "cr", "cs", "poly"}
@@ -123,6 +124,12 @@ class _Renamer(ast.NodeTransformer):
 def unknown_column(name: str, columns: Collection[str]) -> FormulaError:
     """The error for a name that is not in the data."""
     mend = suggest(name, columns) or " Check the spelling; names with spaces go in back-ticks."
+    if any(name in re.split(r"[\s\"']*[;,|\t][\s\"']*", other)[:-1] for other in columns):
+        mend = " Its columns were read as one: give pandas.read_csv the file's sep=."
+    elif 2 * sum(other.startswith("Unnamed: ") for other in columns) > len(columns):
+        mend = " Its columns have no names: give pandas the row that holds them, with header=."
+    elif len(columns) == 1:
+        mend += f" The only column is {listing(map(repr, columns))[:60]}: see sep= and header=."
     return FormulaError(f"The data has no column {name!r}.{mend}")
 
 

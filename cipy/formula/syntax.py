@@ -9,8 +9,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor
 from formulaic.utils.structured import Structured
 
-from cipy.errors import FormulaError
-from cipy.formula.expressions import Expression, analyse, analyse_code
+from cipy.errors import FormulaError, suggest
+from cipy.formula.expressions import FUNCTIONS, Expression, analyse, analyse_code
 
 MAX_CHARACTERS = 10_000
 MAX_COLUMNS = 2_000
@@ -158,13 +158,13 @@ def _checked_text(text: Any) -> str:
 
 def read_roles(text: str, columns: Collection[str], reserved: Collection[str] = ()) -> Roles:
     """Assign every term a role. ``reserved`` columns (weights, clusters) stay out of ``.``."""
-    roles = _roles(_parse(_checked_text(text), []), columns)
+    roles = _checked(_roles(_parse(_checked_text(text), []), columns), columns)
     if "." not in text:
         return roles
     covariates = set(roles.covariate_factors())
     taken = {*reserved, *columns_of(f for f in roles.factors() if f not in covariates)}
     dot = [name for name in columns if name not in taken]
-    return _roles(_parse(text, dot), columns)
+    return _checked(_roles(_parse(text, dot), columns), columns)
 
 
 def _roles(parsed: Any, columns: Collection[str]) -> Roles:
@@ -246,9 +246,7 @@ def _assign(
         raise _two_roles(spell(more[0]), spell(treatment), "treatment")
     instruments, covariates = _instruments([t for t in rest if t not in more], shared, bool(did))
     splits = tuple(in_treatment.split(term) for term in left + more)
-    roles = Roles(outcome, treatment, splits, instruments, covariates, did)
-    _check_roles(roles)
-    return roles
+    return Roles(outcome, treatment, splits, instruments, covariates, did)
 
 
 def _instruments(
@@ -316,14 +314,14 @@ def _two_roles(term: str, variable: str, role: str) -> FormulaError:
     )
 
 
-def _check_roles(roles: Roles) -> None:
-    """Refuse factors that are another role's variable in disguise."""
-    factors = roles.factors()
-    for factor in factors:
+def _checked(roles: Roles, columns: Collection[str]) -> Roles:
+    """Refuse factors that read no column, or are another role's variable in disguise."""
+    for factor in roles.factors():
         if not factor.columns:
+            near = "".join(suggest(n, columns) for n in sorted(factor.outside - set(FUNCTIONS)))
             raise FormulaError(
-                f"{factor.text} reads no column of the data. Check the names in it, and make "
-                "outside variables into columns."
+                f"{factor.text} reads no column of the data.{near} Check the names in it, and "
+                "make outside variables into columns."
             )
     instruments = factors_of(split.own for split in roles.instrument_terms)
     others = instruments + roles.covariate_factors()
@@ -344,3 +342,4 @@ def _check_roles(roles: Roles) -> None:
     for factor in roles.covariate_factors():
         if any(factor.core == part.core for part in roles.did):
             raise _two_roles(factor.text, factor.text, "group or period of did(...)")
+    return roles

@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -193,7 +194,10 @@ class Results(Estimands):
 
     @cached_property
     def _usual_table(self) -> pd.DataFrame:
-        return self._table()
+        table = self._table()
+        # statsmodels' table tools read ``params``, and then look for its names on the model.
+        vars(self.model)["data"] = SimpleNamespace(param_names=list(table.index))
+        return table
 
     def _column(self, name: str) -> pd.Series:
         return self._usual_table[name].rename(None).copy()

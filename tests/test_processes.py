@@ -1,0 +1,138 @@
+"""Draws in other processes, interrupts, and what importing and compiling cost."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import joblib
+import psutil
+import pytest
+from numpy.testing import assert_array_equal
+
+import cipy
+from cipy.inference import refit
+from tests.support import ROOT
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    sim = cipy.simulate(n=1500, seed=1)
+    return cipy.fit(sim.formula, sim.data, y_grid=20, reps=0)
+
+
+def drawn(res, **options):
+    return res.bootstrap("weighted", 80, seed=5, **options).qte().to_frame().to_numpy()
+
+
+@pytest.fixture(scope="module")
+def serial(fitted):
+    return drawn(fitted, n_jobs=1)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_one_seed_gives_one_result_on_any_backend(fitted, serial, backend):
+    with joblib.parallel_config(backend=backend):
+        assert_array_equal(drawn(fitted, n_jobs=2), serial)
+
+
+def test_dask_gives_the_serial_draws_even_when_a_worker_is_ended(fitted, serial):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        host="127.0.0.1",
+        n_workers=2,
+        threads_per_worker=1,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        assert_array_equal(drawn(fitted), serial)
+        # Each worker that ran draws received the design once, or made it itself.
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
+        for log in logs.values():
+            assert sum("cipy-design" in str(key) for t in log for key in t["keys"]) <= 1
+
+        earlier, ended = client.run(lambda: list(refit._received)), []
+        processes, finished = client.run(os.getpid), threading.Event()
+
+        def end_a_busy_worker():
+            while not ended and not finished.is_set():
+                for address, jobs in client.run(lambda: list(refit._received)).items():
+                    if jobs != earlier[address] and not ended:
+                        psutil.Process(processes[address]).kill()
+                        ended.append(address)
+
+        watcher = threading.Thread(target=end_a_busy_worker)
+        watcher.start()
+        try:
+            assert_array_equal(drawn(fitted), serial)
+            assert ended
+        finally:
+            finished.set()
+            watcher.join()
+
+
+def python(code, folder=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+INTERRUPTED = """
+import multiprocessing, signal, cipy
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sim = cipy.simulate(n=5000)
+res = cipy.fit(sim.formula, sim.data, reps=0)
+try:
+    res.bootstrap("weighted", 100_000, n_jobs=2)
+except KeyboardInterrupt:
+    print("workers left:", len(multiprocessing.active_children()))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+def test_an_interrupt_stops_the_draws_and_their_workers():
+    process, workers = python(INTERRUPTED), []
+    try:
+        while len(workers) < 2 and process.poll() is None:
+            time.sleep(0.2)
+            children = psutil.Process(process.pid).children()
+            workers = [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
+        time.sleep(1.0)
+        process.send_signal(signal.SIGINT)
+        assert "workers left: 0" in process.communicate(timeout=120)[0]
+        assert not psutil.wait_procs(workers, timeout=30)[1]
+    finally:
+        process.kill()
+
+
+def test_importing_and_fitting_load_neither_matplotlib_nor_statsmodels():
+    code = (
+        "import sys, cipy; sim = cipy.simulate(n=500); cipy.fit(sim.formula, sim.data).summary();"
+        "print([name for name in ('matplotlib', 'statsmodels') if name in sys.modules])"
+    )
+    assert python(code).communicate()[0].strip() == "[]"
+
+
+def test_compiling_gives_one_notice_uses_the_cache_and_works_without_one(tmp_path):
+    shutil.copytree(ROOT / "cipy", tmp_path / "cipy", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place cannot be written into, even by the superuser.
+    blocked = tmp_path / "cipy" / "numerics" / "__pycache__"
+    blocked.touch()
+    code = "from cipy.numerics import normal; import numpy; print(normal.cdf(numpy.zeros(1)))"
+
+    def notices(cache):
+        places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(cache))
+        out, err = python(code, tmp_path, **places).communicate()
+        assert out.strip() == "[0.5]", err
+        return err.count("cipy: compiling")
+
+    assert [notices(blocked), notices(tmp_path / "kept"), notices(tmp_path / "kept")] == [1, 1, 0]
