@@ -14,8 +14,8 @@ NARROWEST = 0.02
 
 
 def default_degree(layout: Layout) -> int:
-    """2, then 3 from 2,187 rows and 4 from 16,384, in the smallest cell."""
-    return int(np.clip(layout.size ** (1 / 7) + 1e-9, 2, 4))
+    """2, then 3 from 300 rows in the smallest cell, 4 from 10,000 and 5 from 300,000."""
+    return 2 + sum(bool(layout.size >= rows) for rows in (300, 10_000, 300_000))
 
 
 def default_knots(layout: Layout) -> int:
@@ -51,7 +51,7 @@ def choose(layout: Layout, bandwidth: Any, terms: int, order: int) -> dict[str, 
         chosen["covariates"] = min(found, 1.0 / (order + 1))
     # The contrasts have mean zero at any width of these two, so there is no bias to trade off.
     chosen.setdefault("rank", 1.0 / min(max(round(layout.size**0.2), terms + 1), 50))
-    chosen.setdefault("instrument", 1.0 / max(round(layout.size**0.2 / 1.5), 2))
+    chosen.setdefault("instrument", 1.0 / max(round(layout.size**0.2 / 1.5), 3))
     _check(layout, chosen, terms, order)
     smoothed = [
         ("first_stage", layout.strata, given),

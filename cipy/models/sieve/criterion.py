@@ -14,13 +14,24 @@ from cipy._typing import Array
 from cipy.errors import DataError
 from cipy.models.sieve.layout import Layout
 from cipy.numerics.contrasts import add_contrasts, add_quantiles
-from cipy.numerics.windows import Smoother, Window, lattice, projector
+from cipy.numerics.windows import Smoother, Window, biweight, lattice, projector
 
 #: Each window's distribution is cut into this many slices. The inner ones give the thresholds.
 _SLICES = 10
 _LEAST_ROWS = 10
-_WIDTH = 1.0
-_WHITEN = None
+#: An indicator's smoothing reaches across two slices and this share of the window's range.
+_LEAST_WIDTH = 0.05
+
+
+def _whitener() -> Array:
+    """Weights that partly undo the correlation of the smoothed indicators across thresholds."""
+    ranks, centres = (np.arange(1000) + 0.5) / 1000, (np.arange(1, _SLICES - 1) + 0.5) / _SLICES
+    kernel = biweight((centres[:, None] - ranks) / (2.0 / _SLICES + _LEAST_WIDTH))
+    sizes, axes = np.linalg.eigh(np.cov(np.cumsum(kernel, axis=1) / kernel.sum(axis=1).max()))
+    return (axes / np.sqrt(sizes + 0.1 * sizes[-1])) @ axes.T
+
+
+_WHITENER = _whitener()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +56,12 @@ class Criterion:
         add_quantiles(order, values, self.starts, self.windows, self.shares, quantiles)
         centres = np.ascontiguousarray(quantiles[:, 1:-1])
         # The second part keeps a width above zero where the outcome has ties.
-        widths = _WIDTH * (quantiles[:, 2:] - quantiles[:, :-2]) + 0.05 * (
-            quantiles[:, -1:] - quantiles[:, :1]
-        )
+        widths = quantiles[:, 2:] - quantiles[:, :-2]
+        widths += _LEAST_WIDTH * (quantiles[:, -1:] - quantiles[:, :1])
         widths[..., 0] = np.maximum(widths[..., 0], 1e-150)
         out = np.zeros((self.count, _SLICES - 2, self.loadings.shape[1], values.shape[1]))
         add_contrasts(values, self.starts, self.windows, self.loadings, centres, widths, out)
-        if _WHITEN is not None:
-            out = np.einsum("ak,wkcj->wacj", _WHITEN, out)
-        return out.reshape(-1, values.shape[1])
+        return (_WHITENER @ out.reshape(self.count, _SLICES - 2, -1)).reshape(-1, values.shape[1])
 
     def mean_contrasts(self, values: Array) -> Array:
         """The same contrasts of the columns' means, from which the search gets its start."""
@@ -98,7 +106,7 @@ class Comparisons:
         ]
         if not entries:
             raise DataError(
-                "No kernel window holds enough rows to compare. Use a wider bandwidth, or trim less."
+                "No kernel window holds enough rows to compare. Widen bandwidth, or trim less."
             )
         members, shares, loadings = map(np.concatenate, zip(*entries, strict=True))
         windows = np.repeat(np.arange(len(entries)), [len(entry[0]) for entry in entries])

@@ -52,7 +52,8 @@ class SieveEstimator(Estimator):
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
     ) -> Parameters:
-        found = self.form.fit(self.comparisons, weights, None if start is None else start["theta"])
+        first = None if start is None else start["theta"]
+        found = self.form.fit(self.comparisons, weights, first, noise)
         if not all(np.isfinite(one.value) for one in found):
             raise CipyError("The criterion is not defined where its search starts. Change start.")
         status = [Status.CONVERGED if one.converged else Status.FAILED for one in found]

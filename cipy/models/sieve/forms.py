@@ -11,10 +11,12 @@ from cipy._typing import Array
 from cipy.errors import listing
 from cipy.models.sieve.criterion import Comparisons
 from cipy.models.sieve.layout import Layout
-from cipy.models.sieve.search import OutcomeFunction, Search
-from cipy.models.sieve.spline import Spline, Terms
+from cipy.models.sieve.search import OutcomeFunction, Ridge, Search
+from cipy.models.sieve.spline import Spline
 from cipy.models.sieve.structural import Function, Structural
+from cipy.models.sieve.terms import Terms
 from cipy.numerics.marquardt import Minimum
+from cipy.numerics.noise import Noise
 
 
 class Form(ABC):
@@ -27,7 +29,9 @@ class Form(ABC):
         self.layout = layout
 
     @abstractmethod
-    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+    def fit(
+        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+    ) -> list[Minimum]:
         """Minimise the criterion of each part. A refit descends from ``start`` alone."""
 
     @abstractmethod
@@ -66,32 +70,38 @@ class SieveForm(Form):
 
     pooled = False
 
-    def __init__(self, layout: Layout, degree: int | None, knots: int) -> None:
+    def __init__(self, layout: Layout, degree: int | None, knots: int, penalty: float) -> None:
         """With no ``degree``, the basis is the formula's own terms in the treatment."""
         super().__init__(layout)
         design, self.degree, self.knots = layout.design, degree, knots
-        self.terms = Terms(design, layout.covariates, layout.smooth_names, degree)
-        basis, at = self.terms.matrix(layout.covariates), self.terms.reference
+        self.penalty, self.terms = penalty, Terms(layout, degree)
+        basis, at = self.terms.basis(layout.covariates), self.terms.reference
         self.splines = [
-            Spline(design.y[rows], design.d[rows], design.weights[rows], basis[rows], knots, at)
+            Spline(design.y[rows], design.d[rows], design.weights[rows], basis.at(rows), knots, at)
             for rows in layout.members
         ]
         along = "the formula's terms" if degree is None else f"degree {degree}"
         shape = "linear" if knots == 1 else f"a rising spline with {knots} knots"
         self.description = (
             f"{along} in {design.treatment.name}; {shape} in u, the outcome at "
-            f"{design.treatment.name} = {at:.5g}"
+            f"{design.treatment.name} = {at:.5g}; penalty {penalty:g}"
         )
 
-    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+    def fit(
+        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+    ) -> list[Minimum]:
         ranks, found = comparisons.treatment_ranks(weights), []
+        # A draw moves the penalty's centre, or it would count shrinkage as precision.
+        shape = len(self.splines), len(self.splines[0].ridge)
+        centres = np.zeros(shape) if noise is None else noise.normal(*shape)
         for cell, spline in enumerate(self.splines):
+            ridge = Ridge(self.penalty**0.5 * spline.ridge, centres[cell])
             search = self._search(spline, comparisons, range(cell, cell + 1), ranks, weights)
             if start is None:
-                pilot = search.pilot(np.zeros(spline.size), spline.basis.shape[1])
-                found.append(search.best([pilot, spline.least_squares(search.weights)]))
+                pilot = search.pilot(np.zeros(spline.size), spline.free)
+                found.append(search.best([pilot, spline.least_squares(search.weights)], ridge))
             else:
-                found.append(search.run(start[cell]))
+                found.append(search.run(start[cell], ridge))
         return found
 
     def unobservables(self, theta: Array) -> Array:
@@ -107,21 +117,23 @@ class SieveForm(Form):
         def outcomes(dose: float) -> Array:
             found = np.empty(len(u))
             for (cell, rows), own in zip(parts, integrals, strict=True):
-                basis = self.terms.matrix(x[rows] if x.shape[1] else x[:1], dose)
+                basis = self.terms.basis(x[rows] if x.shape[1] else x[:1], dose)
                 found[rows] = self.splines[cell].outcomes(theta[cell], basis, own)
             return found
 
         return outcomes
 
     def labels(self) -> pd.DataFrame:
-        parts = ["location", *(f"log slope {k + 1}" for k in range(self.knots))]
+        parts = [("location", term) for term in self.terms.names]
+        for knot in range(self.knots):
+            parts += [(f"log slope {knot + 1}", term) for term in self.terms.slope_names]
         cells = map(self.layout.label, range(len(self.splines)))
-        rows = [(cell, part, term) for cell in cells for part in parts for term in self.terms.names]
+        rows = [(cell, *part) for cell in cells for part in parts]
         frame = pd.DataFrame(rows, columns=["cell", "part", "term"])
         return frame if len(self.splines) > 1 else frame.drop(columns="cell")
 
     def pinned(self) -> dict[str, Any]:
-        return {"degree": self.degree, "knots": self.knots}
+        return {"degree": self.degree, "knots": self.knots, "penalty": self.penalty}
 
 
 class OwnForm(Form):
@@ -136,15 +148,18 @@ class OwnForm(Form):
         self.description = f"your own, searched from theta = [{listing(starts[0].tolist())}]"
         self.description += f" and {len(starts) - 1} more" * (len(starts) > 1)
 
-    def fit(self, comparisons: Comparisons, weights: Array, start: Array | None) -> list[Minimum]:
+    def fit(
+        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+    ) -> list[Minimum]:
         ranks, cells = comparisons.treatment_ranks(weights), range(len(self.layout.members))
         search = self._search(self.function, comparisons, cells, ranks, weights)
+        ridge = Ridge(np.zeros((0, self.function.size)))
         if start is not None:
-            return [search.run(start[0])]
+            return [search.run(start[0], ridge)]
         for point in self.starts:
             self.function.unobservables(point)  # says what is wrong with a start that cannot serve
         pilots = [search.pilot(point, len(point)) for point in self.starts]
-        found = search.best([*pilots, *self.starts])
+        found = search.best([*pilots, *self.starts], ridge)
         self.function.check_normalised(found.parameters)
         return [found]
 

@@ -33,10 +33,13 @@ class SieveIV(Model):
     ----------
     degree
         The degree of the polynomial in the treatment. The default grows with the sample, from 2
-        to 4. Terms in the formula, such as ``bs(d, df=4)``, take its place.
+        to 5. Terms in the formula, such as ``bs(d, df=4)``, take its place.
     knots
         The knots of the rising spline in the unobservable. With 1, the treatment moves only the
         outcome's location and scale. The default grows with the sample, from 1 to 5.
+    penalty
+        Shrinks the sieve's log slopes in the unobservable toward zero, which is an effect that is
+        the same at every quantile. It matters only where the data say little. 0 is none.
     structural
         Your own outcome function, ``structural(d, u, theta)``, in place of the sieve. It takes
         arrays, and rises in ``u``. Its ``theta`` is ``coefficients()``.
@@ -58,10 +61,11 @@ class SieveIV(Model):
 
     degree: int | None = None
     knots: int | None = None
+    penalty: float = 4.0
     structural: Function | None = None
     start: Any = None
     bandwidth: float | Mapping[str, float] | None = None
-    trim: float = 0.01
+    trim: float = 0.0
     y_grid: Grid = None
     d_grid: Grid = None
 
@@ -96,7 +100,8 @@ class SieveIV(Model):
                 "treatment. Use one of them."
             )
         knots = bandwidths.default_knots(layout) if knots is None else knots
-        form = SieveForm(layout, degree, check_count("knots", knots, 1, _MAX_KNOTS))
+        penalty = check_number("penalty", self.penalty, 0.0, 1e6)
+        form = SieveForm(layout, degree, check_count("knots", knots, 1, _MAX_KNOTS), penalty)
         sizes, size = np.bincount(layout.cells), form.splines[0].size
         if size * _ROWS_PER_PARAMETER > sizes.min():
             raise DataError(

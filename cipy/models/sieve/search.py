@@ -1,6 +1,6 @@
 """The search for the outcome function that minimises the criterion."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,13 @@ class OutcomeFunction(Protocol):
 
     def expansion(self, theta: Array) -> Array | None:
         """Each row's unobservable, then its derivatives in ``theta``."""
+
+
+class Ridge(NamedTuple):
+    """Pseudo-observations: the squares of ``matrix @ theta - centre`` join the criterion."""
+
+    matrix: Array
+    centre: Array | float = 0.0
 
 
 class Search:
@@ -72,7 +79,7 @@ class Search:
 
         return minimise(residuals, start, axes).parameters
 
-    def run(self, start: Array) -> Minimum:
+    def run(self, start: Array, ridge: Ridge) -> Minimum:
         """Descend the criterion from one point."""
         initial = self.function.expansion(start)
         if initial is None:
@@ -87,12 +94,13 @@ class Search:
             if values is not initial:
                 values[:, 0] -= trend
             found = self.criterion.contrasts(values)
-            return found[:, 0], found[:, 1:]
+            pulls = ridge.matrix @ theta - ridge.centre
+            return np.r_[found[:, 0], pulls], np.vstack([found[:, 1:], ridge.matrix])
 
         return minimise(residuals, start, self._axes(initial)[0])
 
-    def best(self, starts: list[Array]) -> Minimum:
+    def best(self, starts: list[Array], ridge: Ridge) -> Minimum:
         """The lowest point reached from any start, searched again as a bootstrap draw would."""
-        found = [self.run(start) for start in starts]
+        found = [self.run(start, ridge) for start in starts]
         least = min(one.value for one in found)
-        return self.run(next(one for one in found if one.value <= least + 1e-3).parameters)
+        return self.run(next(one for one in found if one.value <= least + 1e-3).parameters, ridge)

@@ -8,62 +8,21 @@ The slope is positive at each knot, linear between knots and constant beyond the
 dose it is one, so that m is u there (normalisation N.2). The inverse in u has a closed form.
 """
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from cipy._typing import Array
-from cipy.formula.design import Design
+from cipy.models.sieve.terms import Basis
 from cipy.numerics.windows import Distribution, biweight, projector
 
 #: Log slopes stay inside plus or minus this, as the paper's Lipschitz bound asks.
 _BOUND = 4.0
 
 
-class Terms:
-    """The basis in the treatment and the smoothed covariates."""
-
-    def __init__(
-        self, design: Design, covariates: Array, names: list[str], degree: int | None
-    ) -> None:
-        """A polynomial of total ``degree``; or with None, the formula's terms in the treatment."""
-        self.design, self.own = design, degree is None
-        self.reference = float(Distribution.of(design.d, design.weights).quantiles(0.5))
-        self.means = design.weights @ covariates / design.nobs
-        factors = [design.treatment.name, *names]
-        #: Each monomial as the factors that multiply the treatment; 0 is the treatment itself.
-        self.monomials: list[tuple[int, ...]] = [(j,) for j in range(1, len(factors))]
-        block = design.treatment_terms
-        first = np.unique(block.pairs[:, 0], return_index=True)[1]
-        self.names = [block.names[j] for j in first] * self.own
-        if degree is not None:
-            self.monomials = [
-                chosen
-                for count in range(degree)
-                for chosen in combinations_with_replacement(range(len(factors)), count)
-            ]
-        for chosen in self.monomials:
-            powers = zip(factors, np.bincount([0, *chosen]), strict=False)
-            self.names.append(":".join(f"{f}^{p}" if p > 1 else f for f, p in powers if p))
-
-    def matrix(self, covariates: Array, dose: float | None = None) -> Array:
-        """The basis at each row's own dose, or at one dose for any rows of covariates."""
-        design, count = self.design, len(covariates)
-        gap = (design.d if dose is None else np.full(count, dose)) - self.reference
-        factors = [gap, *(covariates - self.means).T]
-        columns = [gap * np.prod([factors[j] for j in chosen], axis=0) for chosen in self.monomials]
-        if self.own:
-            base = design.treatment_terms.base if dose is None else design.dose_base(dose)
-            base = base - design.dose_base(self.reference)
-            columns.insert(0, np.broadcast_to(base, (count, base.shape[-1])))
-        return np.column_stack(columns)
-
-
 class Spline:
     """The outcome function in one cell. ``theta`` is the location, then each knot's log slope."""
 
     def __init__(
-        self, y: Array, d: Array, weights: Array, basis: Array, knots: int, at: float
+        self, y: Array, d: Array, weights: Array, basis: Basis, knots: int, at: float
     ) -> None:
         """Knots are quantiles of the outcomes at doses near ``at``, where they equal u."""
         doses = Distribution.of(d, weights)
@@ -83,7 +42,13 @@ class Spline:
         self._area = np.zeros((knots + 1, knots))
         self._area[2:] = np.cumsum((unit[1:] + unit[:-1]) * self._gaps[:, None] / 2.0, axis=0)
         self._area -= self.integrals(np.array([self.centre]))
-        self.size = basis.shape[1] * (knots + 1)
+        self.free = basis.location.shape[1]  #: the parameters of the location, which come first
+        self.size = self.free + knots * basis.slope.shape[1]
+        # The sum of squares of ``ridge @ theta`` is the mean squared log slope. Its rows are those
+        # of a triangular factor, so they keep their meaning when a variable is rescaled.
+        root = np.linalg.qr(basis.slope * np.sqrt(weights / weights.sum() / knots)[:, None], "r")
+        root = np.kron(unit, root * np.where(np.diag(root) < 0.0, -1.0, 1.0)[:, None])
+        self.ridge = np.hstack([np.zeros((len(root), self.free)), root])
 
     def integrals(self, u: Array) -> Array:
         """Rows by knots: the integral of each knot's hat function from the centre to u."""
@@ -92,21 +57,20 @@ class Spline:
         rate = self._first.take(piece, axis=0) + past / 2.0 * self._bend.take(piece, axis=0)
         return self._area.take(piece, axis=0) + past * rate
 
-    def _parts(self, theta: Array, basis: Array) -> tuple[Array, Array, Array]:
+    def _parts(self, theta: Array, basis: Basis) -> tuple[Array, Array, Array]:
         """The location, the slopes at the knots, and the slopes' derivatives in their indices."""
-        index = basis @ theta.reshape(-1, basis.shape[1]).T
-        bounded = np.tanh(index[:, 1:] / _BOUND)
-        slopes = np.exp(_BOUND * bounded)
-        return self.centre + index[:, 0], slopes, slopes * (1.0 - bounded * bounded)
+        bounded = np.tanh(basis.slope @ theta[self.free :].reshape(len(self.knots), -1).T / _BOUND)
+        slopes, location = np.exp(_BOUND * bounded), basis.location @ theta[: self.free]
+        return self.centre + location, slopes, slopes * (1.0 - bounded * bounded)
 
-    def outcomes(self, theta: Array, basis: Array, integrals: Array) -> Array:
+    def outcomes(self, theta: Array, basis: Basis, integrals: Array) -> Array:
         """m, from the ``integrals`` of u, at one row of the basis or at a row for each."""
         location, slopes, _ = self._parts(theta, basis)
         return location + (slopes * integrals).sum(axis=1)
 
     def least_squares(self, weights: Array) -> Array:
         """The ``theta`` of a regression that takes the treatment to be exogenous."""
-        centred = self.basis - weights @ self.basis / weights.sum()
+        centred = self.basis.location - weights @ self.basis.location / weights.sum()
         scale = np.maximum(np.abs(centred).max(axis=0), 1e-150)
         location = projector(centred / scale, weights) @ (self.y - self.centre) / scale
         return np.r_[location, np.zeros(self.size - len(location))]
@@ -129,6 +93,7 @@ class Spline:
         """Each row's unobservable, then its derivatives in ``theta``."""
         location, slopes, rates = self._parts(theta, self.basis)
         u, slope = self._invert(location, slopes)
-        parts = np.column_stack([np.ones(len(u)), rates * self.integrals(u)]) / -slope[:, None]
-        derivatives = np.einsum("ik,ij->ikj", parts, self.basis).reshape(len(u), -1)
-        return np.column_stack([u, derivatives])
+        parts = np.einsum("ik,ij->ikj", rates * self.integrals(u), self.basis.slope)
+        found = np.column_stack([u, self.basis.location, parts.reshape(len(u), -1)])
+        found[:, 1:] /= -slope[:, None]
+        return found

@@ -50,9 +50,9 @@ class Structural:
         steps = np.diff(found[np.argsort(u)]) if np.isfinite(found).all() else np.array([-np.inf])
         if (steps < -1e-9 * self._unit).any():
             raise CipyError(
-                f"At theta = [{listing(theta.tolist())}], structural(d, u, theta) is not finite and "
-                f"increasing in u at {self.design.treatment.name} = {dose:g}. Change the function, "
-                "or leave that dose out of d_grid."
+                f"At theta = [{listing(theta.tolist())}], structural(d, u, theta) is not finite "
+                f"and increasing in u at {self.design.treatment.name} = {dose:g}. Change the "
+                "function, or leave that dose out of d_grid."
             )
         return found
 
@@ -129,7 +129,7 @@ class Structural:
         return found if np.isfinite(found).all() else None
 
     def check_normalised(self, theta: Array) -> None:
-        """Refuse parameters that only relabel u, which they do if they move it alike at all doses."""
+        """Refuse parameters that only relabel u: those that move it alike at all doses."""
         levels, weights = np.linspace(0.02, 0.98, 25), self.design.weights
         doses = weighted_quantile(self.d, levels, weights)
         points = weighted_quantile(self.unobservables(theta), levels, weights)
