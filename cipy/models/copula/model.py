@@ -25,11 +25,17 @@ from cipy.models.base import Model
 from cipy.models.copula.estimator import CopulaEstimator, Settings
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.one_sided import OneSidedEstimator, OneSidedResults, forced_level
+from cipy.models.copula.restricted import AcrossLevels, AcrossOutcomes, RestrictedResults
 from cipy.models.copula.results import CopulaResults
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 from cipy.results.results import Results
 
 _COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
+_FORMS: dict[str, type[CopulaEstimator]] = {
+    "instrument": CopulaEstimator,
+    "outcome": AcrossOutcomes,
+    "treatment": AcrossLevels,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,21 +81,41 @@ class CopulaIV(Model):
 
     @staticmethod
     def _results(model: "CopulaIV", *fitted: Any) -> Results:
-        one_sided = isinstance(model._estimator, OneSidedEstimator)
-        return (OneSidedResults if one_sided else CopulaResults)(model, *fitted)
+        if isinstance(model._estimator, OneSidedEstimator):
+            return OneSidedResults(model, *fitted)
+        usual = model.restriction == "instrument"
+        return (CopulaResults if usual else RestrictedResults)(model, *fitted)
 
     def _build(self, notes: list[Note]) -> Estimator:
-        design, settings = self.design, self._settings()
-        check_choice("restriction", self.restriction, ["instrument"])
-        saturate = check_flag("interact", self.interact)
-        coding = Coding(design, saturate=saturate, invariant_at=self.invariant_at)
-        self._check_size(coding, settings)
+        design, settings, form = self.design, self._settings(), self._form()
+        coding = Coding(
+            design,
+            saturate=check_flag("interact", self.interact),
+            expand=form is not CopulaEstimator and design.instrument_values is not None,
+            invariant_at=self.invariant_at,
+        )
         thresholds = outcome_thresholds(design, self.y_grid)
+        doses = dose_grid(design, self.d_grid, notes)
+        self._check_size(coding, settings)
         if (level := forced_level(coding)) is not None:
-            dose_grid(design, self.d_grid, notes)
             return OneSidedEstimator(coding, thresholds, level)
-        doses = self._supported(coding, dose_grid(design, self.d_grid, notes), notes)
-        return CopulaEstimator(coding, thresholds, doses, settings)
+        return form(coding, thresholds, self._supported(coding, doses, notes), settings)
+
+    def _form(self) -> type[CopulaEstimator]:
+        """The estimator that the restriction calls for."""
+        treatment, restriction = self.design.treatment, self.restriction
+        form = _FORMS[check_choice("restriction", restriction, list(_FORMS))]
+        if form is not CopulaEstimator and treatment.kind != "binary":
+            raise CipyError(
+                f"restriction={restriction!r} needs a binary treatment, but {treatment.name} is "
+                f"{treatment.kind}. Leave it out, or fit I({treatment.name} > ...)."
+            )
+        if form is not CopulaEstimator and self.invariant_at is not None:
+            raise CipyError(
+                f"restriction={restriction!r} lets the dependence differ between all instrument "
+                "values, and invariant_at= equates it at two. Leave one of them out."
+            )
+        return form
 
     def _settings(self) -> Settings:
         treatment = self.design.treatment

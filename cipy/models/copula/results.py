@@ -18,7 +18,7 @@ from cipy.models.copula.instruments import Coding
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
 from cipy.results.estimate import Estimate
-from cipy.results.fitted import At
+from cipy.results.fitted import At, Query
 from cipy.results.results import Results
 
 
@@ -46,19 +46,25 @@ class CopulaResults(Results):
         It is positive where those more inclined to treatment have higher potential outcomes.
         ``marginal=True`` gives that of the unconditional distribution, at V = ``v`` (Remark D.2).
         """
+        rank = None
+        if check_flag("marginal", marginal):
+            rank = check_number("v", v, 0.0, 1.0, strict=True)
+        return self._dependence(self._query("all", where, at), y, d, rank)
+
+    def _dependence(
+        self, query: Query, y: ArrayLike | None, d: Any, v: float | None, *args: Any
+    ) -> Estimate:
+        """The marginal dependence at ``v``; without one, the functional that takes ``args``."""
         estimator: Any = self._estimator
-        if not estimator.offers("dependence"):
-            raise self._lacks("dependence", "a design in which the instrument forces no treatment")
-        query, curves = self._query("all", where, at), self._levels(d)
+        curves = self._levels(d)
         known = estimator.dependence_known(self._parameters)
         points = self._central(known) if y is None else numbers("y", y)
         between = self._between_thresholds(points)
-        if check_flag("marginal", marginal):
-            v = check_number("v", v, 0.0, 1.0, strict=True)
+        if v is not None:
             whole = self._sample("joint", query.target, v).map(lambda a: _marginal(a, v))
             name, family = f"Marginal local dependence at v = {v:g}", "gaussian"
         else:
-            whole = self._sample("dependence", query.target)
+            whole = self._sample("dependence", query.target, *args)
             name, family = f"Local dependence ({estimator.dependence_name})", self.model.copula
         whole = self._at_doses(whole, curves.doses)
         sample = whole.map(lambda a: a @ between)
@@ -113,10 +119,11 @@ class CopulaResults(Results):
                 f"{listing(design.instruments)} has two values, which identify the model exactly. "
                 "A test needs an instrument with three or more values, or several instruments."
             )
-        if not isinstance(fitted, CopulaEstimator) or fitted.coding.pair:
+        assert isinstance(fitted, CopulaEstimator)
+        if fitted.coding.pair:
             raise CipyError(
                 "This fit does not assume invariance at every instrument value, so nothing is left "
-                "to test. Fit without invariant_at= and restriction=."
+                "to test. Fit without invariant_at=."
             )
         levels = np.array([0.15, 0.3, 0.5, 0.7, 0.85])
         thresholds = np.unique(weighted_quantile(design.y, levels, design.weights))

@@ -1,0 +1,61 @@
+"""The outcome equations when both treatment levels share one local dependence (condition E.3)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
+from cipy.inference.averages import Rows
+from cipy.inference.regressions import Probit
+from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
+from cipy.numerics.linear import Basis
+from cipy.numerics.local_copulas import LocalCopula
+from cipy.numerics.normal import FAR
+from cipy.numerics.selection import SelectedRows
+
+
+def by_level(design: Design, level: int | None, rows: Array) -> Array:
+    """The covariates, then their products with the treatment: as observed, or at one level."""
+    x = design.x[rows]
+    return np.hstack([x, x * (design.d[rows, None] if level is None else level)])
+
+
+class PooledOutcome(SelectedOutcome):
+    """One likelihood over all rows, with separate slopes for each level and a common gamma."""
+
+    def __init__(
+        self,
+        first: Probit,
+        thresholds: Array,
+        copula: LocalCopula,
+        g: Rows,
+        g_names: Sequence[str],
+        penalty: float,
+    ) -> None:
+        design, treatment = first.design, first.design.treatment
+        everyone = np.ones(design.nobs, dtype=bool)
+        super().__init__("outcome", first, 0, everyone, thresholds, copula, g, g_names, penalty)
+        treated = f"{treatment.name}[{level_name(treatment.labels[1])}]"
+        products = [treated, *(f"{treated}:{name}" for name in design.x_names[1:])]
+        self.names = [*design.x_names, *products, *self.names[self.split :]]
+        # The one cut is the lower limit of the treated rows' ranks, and the others' upper limit.
+        self.cuts, self.split = (0, 0), 2 * self.split
+
+    @cached_property
+    def _bases(self) -> tuple[Basis, Basis]:
+        return self.basis_of(lambda rows: by_level(self.design, None, rows)), self.basis_of(self.g)
+
+    def _selected(self, parameters: Parameters, rows: Array) -> SelectedRows:
+        index = self.first.matrix(rows) @ self.first.coefficients(parameters)[0]
+        cut, treated = np.clip(index, -MAX_CUT, MAX_CUT), self.design.d[rows] == 1.0
+        return SelectedRows(
+            self.copula,
+            by_level(self.design, None, rows) @ self._bases[0].transform,
+            self.g(rows) @ self._bases[1].transform,
+            self.values[rows],
+            np.where(treated, cut, -FAR),
+            np.where(treated, FAR, cut),
+        )

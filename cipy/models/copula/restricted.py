@@ -1,0 +1,311 @@
+"""Appendix E: the local dependence varies with the instrument, and is restricted in another way."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipy._typing import Array, Parameters
+from cipy.errors import CipyError, IdentificationError, Note, check_flag, listing
+from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
+from cipy.formula.syntax import MAX_COLUMNS
+from cipy.inference.averages import Average, Index
+from cipy.inference.checks import status_checks, variation_check
+from cipy.inference.estimator import Check, Target
+from cipy.inference.first_stage import strength_check
+from cipy.inference.intervals import HypothesisTest
+from cipy.models.copula import checks
+from cipy.models.copula.across_levels import PooledOutcome, by_level
+from cipy.models.copula.across_outcomes import SteadyDependence, SteadyOutcome, knots
+from cipy.models.copula.discrete import Level
+from cipy.models.copula.estimator import CopulaEstimator, Settings
+from cipy.models.copula.instruments import Coding
+from cipy.models.copula.results import CopulaResults
+from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
+from cipy.models.late import value_text
+from cipy.numerics import normal
+from cipy.numerics.local_copulas import EDGE, LOCAL_COPULAS
+from cipy.numerics.newton import shares_below
+from cipy.results.estimate import Estimate
+from cipy.results.fitted import At, Query
+
+#: On the scale of atanh(rho): a level this close to zero is near the failure of (E.2), and a 95%
+#: set this wide leaves the effects unsettled.
+_NEAR_ZERO, _WIDE = 0.1, 0.6
+
+
+def dependence_terms(
+    coding: Coding, columns: Array, design: Design, base: Array | None, rows: Array
+) -> Array:
+    """Some covariates, then the instrument: as observed, or at one ``base`` row."""
+    x = design.x[rows][:, columns]
+    return np.hstack([x, coding.base[rows] if base is None else np.tile(base, (len(x), 1))])
+
+
+class VaryingLevel(Level):
+    """A level whose copula parameter differs between instrument values."""
+
+    def __init__(
+        self,
+        regression: SelectedOutcome,
+        coding: Coding,
+        columns: Array,
+        matrix: Callable[[Design, Array], Array],
+    ) -> None:
+        """``matrix`` gives the regressors of this level's distribution at a design's rows."""
+        super().__init__(regression, coding, columns)
+        self.matrix = matrix
+
+    def _a(self, target: Target) -> Index:
+        regression = self.regression
+        return Index(regression, partial(self.matrix, target.design), None, slice(regression.split))
+
+    def _t(self, target: Target, *, observed: bool = False, base: Array | None = None) -> Index:
+        matrix = partial(dependence_terms, self.coding, self.columns, target.design, base)
+        return Index(self.regression, matrix, None, slice(self.regression.split, None))
+
+    def cdf(self, target: Target) -> Average:
+        if target.population != "compliers":
+            return super().cdf(target)
+
+        def shifted(a: Array, t0: Array, t1: Array, c0: Array, c1: Array) -> Array:
+            """Those untreated at one extreme of the instrument, less those at the other."""
+            one, other = (
+                self.copula.between(a, None, np.clip(c, -MAX_CUT, MAX_CUT), t)[0]
+                for c, t in ((c0, t0), (c1, t1))
+            )
+            return (one - other) * np.sign(c0 - c1)
+
+        def mass(a: Array, t0: Array, t1: Array, c0: Array, c1: Array) -> Array:
+            return np.abs(normal.cdf(c0) - normal.cdf(c1))
+
+        extremes = self.coding.extremes
+        indexes = [self._a(target), *(self._t(target, base=base) for base in extremes)]
+        return Average(indexes + [self._cut(target, 0, base) for base in extremes], shifted, mass)
+
+    def dependence_at(self, target: Target, base: Array | None) -> Average:
+        """The copula's parameter at one instrument value, or at each row's own."""
+        index = self._t(target, base=base)
+        return Average([index], lambda t: self.copula.parameter(np.clip(t, -EDGE, EDGE)))
+
+
+class RestrictedEstimator(CopulaEstimator):
+    """What the two restrictions share."""
+
+    restriction: str  #: what the dependence does not vary with
+    levels: list[Any]
+
+    def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
+        design = coding.design
+        self.copula = LOCAL_COPULAS[settings.copula]
+        self.g = partial(dependence_terms, coding, settings.columns, design, None)
+        block = design.instrument_terms
+        plain = [name for name, (_, by) in zip(block.names, block.pairs, strict=True) if not by]
+        if len(plain) != coding.base.shape[1]:
+            plain = [f"{listing(design.instruments)} {j + 1}" for j in range(coding.base.shape[1])]
+        self.g_names = [design.x_names[j] for j in settings.columns] + (coding.names or plain)
+        super().__init__(coding, thresholds, doses, settings)
+        self.regressions = list(dict.fromkeys(self.regressions))
+        section = 1 if self.restriction == "outcome" else 2
+        self.title = f"Copula invariance in the {self.restriction} (appendix E.{section})"
+        self.assumptions = (
+            "the instrument is independent of potential outcomes given the covariates, and moves "
+            "the treatment. The local dependence between outcome and selection may vary with it, "
+            f"but not with the {self.restriction}"
+        )
+
+    def offers(self, name: str) -> bool:
+        """The dependence is known only at each row's own propensity, and not along the ranks."""
+        return name not in ("mte", "joint", "moments") and super().offers(name)
+
+    def dependence_averages(self, target: Target, value: int | None = None) -> list[Average]:
+        """The local dependence, averaged over the rows or at one numbered instrument value."""
+        base = None if value is None else self.coding.value(value)
+        return [level.dependence_at(target, base) for level in self.levels]
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        free = "the treatment" if self.restriction == "outcome" else "y"
+        lines = dict(super().details(parameters))
+        lines["Copula"] = lines["Copula"].replace(
+            "y and the treatment", f"{free} and the instrument"
+        )
+        return list(lines.items())
+
+    def _identification(self, parameters: Parameters) -> Iterator[Check]:
+        """Checks of the restriction's own rank condition."""
+        yield from ()
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        design, treatment = self.design, self.design.treatment
+        yield strength_check(design)
+        yield from checks.relevance(self.coding, self.first, parameters)
+        yield from self._identification(parameters)
+        regressions = [level.regression for level in self.levels]
+        yield checks.overlap(self.coding, self.first, parameters, regressions)
+        names = [f"{treatment.name} = {level_name(label)}" for label in treatment.labels]
+        yield variation_check(design, {name: design.d == k for k, name in enumerate(names)})
+        yield from status_checks(parameters)
+
+
+class AcrossLevels(RestrictedEstimator):
+    """Theorem E.2: at each outcome and instrument value, both levels have one dependence."""
+
+    restriction = "treatment"
+
+    def _level(self, number: int) -> Level:
+        if not number:
+            self.pooled = PooledOutcome(
+                self.first,
+                self.thresholds,
+                self.copula,
+                self.g,
+                self.g_names,
+                self.settings.penalty,
+            )
+        return VaryingLevel(
+            self.pooled, self.coding, self.settings.columns, lambda d, r: by_level(d, number, r)
+        )
+
+    def _identification(self, parameters: Parameters) -> Iterator[Check]:
+        design = self.design
+        distance = np.abs(shares_below(design.y, self.thresholds, design.weights) - 0.5)
+        shares = parameters["outcome.penalty_share"][distance <= max(0.4, distance.min())]
+        share = float(np.median(shares))
+        problem = Note(
+            "The instrument says little about selection, or condition (E.4) nearly fails: the "
+            f"default penalty is worth {share:.0%} of the information about the dependence. "
+            "Read the bands, not the points.",
+            "weak",
+        )
+        detail = (
+            f"median share of the information about the dependence; want under {checks.WEAK_SHARE}"
+        )
+        yield Check("penalty share", share, detail, problem if share > checks.WEAK_SHARE else None)
+
+
+class AcrossOutcomes(RestrictedEstimator):
+    """Theorem E.1: at each level and instrument value, all outcomes have one dependence."""
+
+    restriction = "outcome"
+
+    def _level(self, number: int) -> Level:
+        design, rows = self.design, self.design.d == number
+        label, own = (
+            level_name(design.treatment.labels[number]),
+            knots(design.y[rows], design.weights[rows]),
+        )
+        if len(own) < 2:
+            raise IdentificationError(
+                f"restriction='outcome' compares outcome values with each other, but {design.outcome} "
+                f"has fewer than three common values where {design.treatment.name} = {label}. Use "
+                "restriction='instrument' or 'treatment'."
+            )
+        if len(own) * design.x.shape[1] > MAX_COLUMNS:
+            raise CipyError(
+                f"restriction='outcome' fits {len(own)} thresholds at once, so it takes up to "
+                f"{MAX_COLUMNS // len(own)} covariate columns, not {design.x.shape[1]}. Use fewer."
+            )
+        where, how = (self.first, number, rows), (self.copula, self.g, self.g_names)
+        steady = SteadyDependence(
+            f"dependence at {label}", *where, own, *how, self.settings.penalty
+        )
+        outcome = SteadyOutcome(steady, f"outcome at {label}", *where, self.thresholds, *how)
+        return VaryingLevel(outcome, self.coding, self.settings.columns, lambda d, r: d.x[r])
+
+    def _identification(self, parameters: Parameters) -> Iterator[Check]:
+        steady = [level.regression.dependence for level in self.levels]
+        sets = {checks.level_text(own): own.limits(parameters)[[0, 2]] for own in steady}
+        gaps = {name: max(low, -high, 0.0) for name, (low, high) in sets.items()}
+
+        def spans(names: list[str]) -> str:
+            ends = (self.copula.parameter(sets[name]) for name in names)
+            pairs = zip(names, ends, strict=True)
+            return "; ".join(f"{low:.2f} to {high:.2f} at {name}" for name, (low, high) in pairs)
+
+        near = [name for name, gap in gaps.items() if gap < _NEAR_ZERO]
+        wide = [name for name in sets if np.ptp(sets[name]) > _WIDE and name not in near]
+        zero = Note(
+            "restriction='outcome' identifies nothing where the dependence is zero (condition E.2), "
+            f"and the data allow it to be near zero: {self.dependence_name} from {spans(near)}. "
+            "Read the bands, not the points, or use another restriction.",
+            "weak",
+        )
+        loose = Note(
+            f"Under restriction='outcome' the data say little about the dependence: they allow "
+            f"{self.dependence_name} from {spans(wide)}. Read the bands, not the points.",
+            "weak",
+        )
+        for name, gap in gaps.items():
+            detail = (
+                f"from the dependence's 95% set to zero, where (E.2) fails; want over {_NEAR_ZERO}"
+            )
+            yield Check(f"distance from zero, {name}", gap, detail, zero if name in near else None)
+            width = float(np.ptp(sets[name]))
+            problem = None if width <= _WIDE else zero if name in near else loose
+            detail = f"of that set, on the fitted scale; want under {_WIDE}"
+            yield Check(f"width, {name}", width, detail, problem)
+
+
+class RestrictedResults(CopulaResults):
+    """Results of ``method="copula"`` with ``restriction="outcome"`` or ``"treatment"``."""
+
+    _estimator: RestrictedEstimator
+
+    def dependence(
+        self,
+        y: ArrayLike | None = None,
+        d: Any = None,
+        *,
+        marginal: bool = False,
+        v: float = 0.5,
+        where: str | None = None,
+        at: At = None,
+        z: Any = None,
+    ) -> Estimate:
+        """Local dependence between Y(d) and the selection rank V, averaged over the rows.
+
+        It varies with the instrument. ``z`` sets a discrete instrument to one of its values.
+        """
+        if check_flag("marginal", marginal):
+            raise self._lacks("joint")
+        query, design = self._query("all", where, at), self._design
+        if z is None:
+            return self._dependence(query, y, d, None)
+        values, name = design.instrument_values, listing(design.instruments)
+        known = [] if values is None else [design.instrument_label(row) for row in values.first]
+        z = tuple(z) if np.ndim(z) else z
+        if z not in known:
+            mend = f"Choose from {listing(known, 20)}." if known else "It has many: leave z out."
+            raise CipyError(f"z={z!r} is not one of a few values of {name}. {mend}")
+        query = Query(query.target, f"{query.whom} at {name} = {value_text(z)}")
+        return self._dependence(query, y, d, None, known.index(z))
+
+    def _lacks(self, name: str, others: str = "") -> IdentificationError:
+        names = {"mte": "mte()", "joint": "the marginal dependence"}
+        if name not in names:
+            return super()._lacks(name, others)
+        return IdentificationError(
+            f"restriction={self._estimator.restriction!r} identifies the dependence only at each "
+            f"row's own propensity, and {names[name]} needs it at other selection ranks. Use "
+            "restriction='instrument'. Distributions and their effects are identified."
+        )
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that the local dependence is zero. ``restriction="outcome"`` cannot."""
+        if self._estimator.restriction == "outcome":
+            raise IdentificationError(
+                "Under restriction='outcome' the dependence is not identified when it is zero "
+                "(condition E.2), so exogeneity cannot be tested. Use restriction='instrument' or "
+                "'treatment'."
+            )
+        return super().test_exogeneity()
+
+    def test_overidentification(self) -> HypothesisTest:
+        """Refused: the test is of invariance in the instrument, which is not assumed here."""
+        raise IdentificationError(
+            "This fit lets the dependence vary with the instrument, which is what the test "
+            "examines. Fit without restriction=."
+        )
