@@ -1,6 +1,5 @@
 """Inverse quantile regression, and the score test that stays valid with weak instruments."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -146,19 +145,13 @@ class ScoreTest:
         exogenous = design.exogenous()
         both = exogenous @ Basis(exogenous, design.weights).transform
         self._x, self._z = np.hsplit(both, [design.x.shape[1]])
-        self.dof = self._z.shape[1]
-
-    @cached_property
-    def scale(self) -> float:
-        """An effect, of the first term, that would explain all of the outcome's spread."""
-        return float(self.design.y.std() / self._terms[:, 0].std())
+        self.dof, self._spread = self._z.shape[1], standardise(design.y)[1]
 
     def statistic(self, level: float, effect: Array) -> float:
         """A statistic that is chi-squared with ``dof`` degrees of freedom under the null."""
         design, x, weights = self.design, self._x, self.design.weights
         values = design.y - self._terms @ effect
-        centre, spread = standardise(values)
-        values = (values - centre) / min(spread, standardise(design.y)[1] * 1e2)
+        values = (values - values.mean()) / self._spread
         residuals = values - x @ QuantileSolver(x, values, weights).solve(level)
         scores = weights * rank_scores(x, residuals, weights, level)
         # Fitting the covariates absorbs their density-weighted projection of the instruments.
@@ -176,15 +169,17 @@ class ScoreTest:
     ) -> list[tuple[float, float]]:
         """The intervals of a single effect where the statistic is at most ``critical``.
 
-        The grid is dense near the estimate and widens geometrically to ten thousand times
-        ``scale``, which stands for infinity. Each end is then found by bisection.
+        The grid is dense near the estimate. It widens geometrically, to a thousand times the
+        outcome's range over the treatment's, which stands for infinity. Each end is then found
+        by bisection.
         """
-        near = 2.0 * standardise(self.design.y)[1] / self._terms.std() / np.sqrt(self.design.nobs)
-        span = np.linspace(-1.0, 1.0, 2 * (points // 2) + 1) * np.arcsinh(1e4 * self.scale / near)
+        near = 2.0 * self._spread / self._terms.std() / np.sqrt(self.design.nobs)
+        far = 1e3 * np.ptp(self.design.y) / np.ptp(self._terms)
+        span = np.linspace(-1.0, 1.0, 2 * (points // 2) + 1) * np.arcsinh(far / near)
         grid = estimate + near * np.sinh(span)
 
         def accepts(value: float) -> bool:
-            return self.statistic(level, np.array([value])) <= critical
+            return bool(self.statistic(level, np.array([value])) <= critical)
 
         inside = [accepts(value) for value in grid]
         ends = [-np.inf] * inside[0]

@@ -75,7 +75,7 @@ class IVQRResults(Results):
         )
 
     def confidence_set(
-        self, quantiles: ArrayLike | None = None, *, alpha: float = 0.05, points: int = 301
+        self, quantiles: ArrayLike | None = None, *, alpha: float = 0.05, points: int = 201
     ) -> pd.DataFrame:
         """The treatment's coefficients that ``test_effect`` does not reject, at each quantile.
 
