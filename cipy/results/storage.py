@@ -1,6 +1,6 @@
 """Saved results: a zip file of JSON and NumPy arrays. Reading one runs no code.
 
-docs/storage.md describes the format. A change to it needs a new version, and a migration here.
+docs/output.md describes the format. A change to it needs a new version, and a migration here.
 """
 
 import json
