@@ -57,11 +57,11 @@ def study(name: str, samples: int, jobs: int, reps: int | None) -> list[Any]:
     """One row of the table."""
     key, identification = FORCED.get(name, (name, "auto"))
     world = WORLDS[key]
-    arms = np.sort(world.compliers(8_000_000)[["y0", "y1"]].to_numpy().T)
+    arms = np.sort(world.compliers(4_000_000)[["y0", "y1"]].to_numpy().T)
     low, high = np.quantile(arms, QUANTILES, axis=1, method="inverted_cdf").T
     truth = {"arms": arms, "ate": arms[1].mean() - arms[0].mean(), "qte": high - low}
     if identification == "bounds" and key != "stable controls":
-        sharp = _fit(world, 2_000_000, samples, reps=0).qte(QUANTILES).to_frame()
+        sharp = _fit(world, 1_000_000, samples, reps=0).qte(QUANTILES).to_frame()
         truth["set"] = sharp["lower"], sharp["upper"]
     options = {"identification": identification, "reps": reps}
     scores = np.array(replicate(partial(one_sample, world, truth, options), samples, jobs))

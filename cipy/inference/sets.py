@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -15,35 +16,45 @@ _FAR_OUT = 3.5
 
 
 class BoundIntervals(Intervals):
-    """Limits for one bound, whose draws may be skewed or infinite.
+    """Limits for one bound, whose draws may be skewed, jump, or be infinite.
 
     Each limit is the usual one or the draws' percentile, whichever lies further out. So a bound
-    that is infinite in enough draws gets an infinite limit, and no draw is left out.
+    that is infinite in enough draws gets an infinite limit, and no such draw is left out.
     """
 
-    def __init__(self, sample: Sample) -> None:
-        sample = sample.flat()
-        value, draws = sample.value, sample.draws
+    def __init__(
+        self, sample: Sample, usual: Intervals | None = None, span: tuple[Any, Any] | None = None
+    ) -> None:
+        """``usual`` replaces the normal limits. No percentile leaves ``span``."""
+        super().__init__(sample)
+        value, draws = self.values, self.sample.draws
         self._ordered = np.zeros((0, len(value)))
         if draws is not None:
-            self._ordered = np.sort(np.where(np.isnan(draws), value, draws), axis=0)
+            ordered = np.sort(np.where(np.isnan(draws), value, draws), axis=0)
+            self._ordered = ordered if span is None else np.clip(ordered, *span)
             finite = np.where(np.isfinite(draws), draws, value)
             draws = np.clip(draws, finite.min(axis=0), finite.max(axis=0))
-        super().__init__(replace(sample, draws=draws))
+        self.usual = Intervals(replace(self.sample, draws=draws)) if usual is None else usual
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self.usual.deviations
 
     def studentised(self) -> Array:
-        return np.clip(super().studentised(), -_FAR_OUT, _FAR_OUT)
+        return np.clip(self.usual.studentised(), -_FAR_OUT, _FAR_OUT)
 
     def limits(self, critical: Array) -> Limits:
-        lower, upper = super().limits(critical)
+        lower, upper = self.usual.limits(critical)
         count, rows = len(self._ordered), np.arange(len(self.values))
         if not count:
             return lower, upper
         # Within one standard error only the usual limits apply, so they close on the estimate.
-        rank = np.where(critical > 1.0, count * self._tail(critical), 0.0).astype(int)
+        far = critical > 1.0
+        rank = np.where(far, count * self._tail(critical), 0.0).astype(int)
         low, high = (self._ordered[at, rows] for at in (rank, count - 1 - rank))
-        outer = np.minimum(lower, low), np.maximum(upper, high)
-        return np.where(critical > 1.0, outer[0], lower), np.where(critical > 1.0, outer[1], upper)
+        return np.where(far & (low < lower), low, lower), np.where(
+            far & (high > upper), high, upper
+        )
 
 
 class SetIntervals(Intervals):

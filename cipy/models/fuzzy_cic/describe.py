@@ -1,6 +1,7 @@
 """A fit in words and small tables: who was compared, and what is identified."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,10 @@ def pooled_rates(weighted: Weighted) -> Array:
         return np.array([share @ weighted.rates[:, runs] / share.sum() for share, runs in parts])
 
 
+def _plain(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
 def comparison_table(weighted: Weighted) -> pd.DataFrame:
     """One row for each pair of periods, covariate cell and direction of change."""
     of, layout = weighted.of, weighted.of.layout
@@ -51,8 +56,8 @@ def comparison_table(weighted: Weighted) -> pd.DataFrame:
     for pair, cell, sign in zip(of.pairs, of.cells, of.signs, strict=True):
         here = layout.cell_of == cell
         groups = [layout.group_of[here & (of.roles[pair] == role)] for role in (sign, CONTROL)]
-        labels = [tuple(layout.group.labels[g] for g in part) for part in groups]
-        rows.append([layout.periods[pair], layout.periods[pair + 1], cells[cell], *labels])
+        labels = [tuple(_plain(layout.group.labels[g]) for g in part) for part in groups]
+        rows.append([*map(_plain, layout.periods[pair : pair + 2]), cells[cell], *labels])
     table = pd.DataFrame(rows, columns=["before", "after", "cell", "switchers", "controls"])
     rates = weighted.rates
     return table.drop(columns=[] if layout.ncells > 1 else ["cell"]).assign(

@@ -1,6 +1,5 @@
 """The shared estimands, read exactly from the compliers' step functions or their bounds."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -72,9 +71,6 @@ class FuzzyEstimands(Results):
             return self._sample(name, target, *points.tolist())
         return self._sample(name, target).map(lambda a: a[..., np.searchsorted(usual, points)])
 
-    def _either(self, end: Callable[[int], Intervals]) -> Intervals:
-        return SetIntervals(end(0), end(1)) if self._sets else end(0)
-
     def _intervals(self, bounds: Sample, scale: float, sets: bool) -> Intervals:
         """Intervals for a point, or for what lies between two bounds of about some size."""
         if not sets:
@@ -138,7 +134,10 @@ class FuzzyEstimands(Results):
             low, scale = arms(1 - side, contrast.argmin(axis=1)), contrast.max(axis=1)[:, None]
             return ShareDifferenceIntervals(side_of(effects, side), high, low, scale)
 
-        return self._either(end)
+        if not self._sets:
+            return end(0)
+        span = np.repeat([contrast.min(axis=1), contrast.max(axis=1)], shares.value.shape[-1], 1)
+        return SetIntervals(*(BoundIntervals(e.sample, e, tuple(span)) for e in (end(0), end(1))))
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         shares, certain = self._clipped(target, y), self._certain(target, y)

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from cipy._typing import Array
 from cipy.inference.draws import Sample
 from cipy.inference.intervals import Intervals, Limits
+from cipy.inference.sets import SetIntervals
 from cipy.inference.shares import InvertedIntervals
 from cipy.models.fuzzy_cic.transport import GUARD
 
@@ -55,7 +56,7 @@ class InvertedQuantiles(Intervals):
         self.plain, self.shares, self.values = plain, shares, plain.values
         self.steps, self.levels, self.contrast = steps, levels, contrast
         self.inverted = (np.abs(contrast) @ tied > 0.0).ravel()
-        self.remark = f"{plain.remark} {InvertedIntervals.remark}".strip()
+        self.remark = InvertedIntervals.remark + plain.remark.removeprefix(SetIntervals.remark)
 
     def columns(self) -> dict[str, Array]:
         return self.plain.columns()
