@@ -23,7 +23,7 @@ PAPER: dict[str, tuple[Callable[..., Any], float]] = {
 class Study:
     """The design of the paper's section 6, and some departures from it."""
 
-    outcome: str = "MC1"  #: one of ``PAPER``, or "curved", which lies in no finite sieve
+    outcome: str = "MC1"  #: one of ``PAPER``, or "curved" or "lognormal", in no finite sieve
     instrument: str = "binary"  #: or "uniform" or "normal"
     n: int = 800
     strength: float = 1.0
@@ -40,6 +40,8 @@ class Study:
         """The outcome at any dose."""
         if self.outcome == "curved":
             found = 2.0 * np.tanh((d - 10) / 2) + u + 0.5 * np.logaddexp(0.0, u + (d - 10) / 2)
+        elif self.outcome == "lognormal":
+            found = np.exp(0.4 * (d - 10) + 0.6 * u)
         else:
             function, theta = PAPER[self.outcome]
             found = function(d, u, [theta])

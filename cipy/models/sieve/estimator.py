@@ -15,7 +15,7 @@ from cipy.models.sieve.criterion import Comparisons
 from cipy.models.sieve.forms import Form
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
-from cipy.numerics.windows import Distribution
+from cipy.numerics.windows import Distribution, Smoother
 
 #: The levels of the quantiles that a solution holds. They are part of the file format.
 PERCENTILES = np.arange(1, 100) / 100
@@ -81,7 +81,7 @@ class SieveEstimator(Estimator):
         if target.design is not self.design:
             cells = cells.copy()
             cells[rows], x = layout.locate(target.design.x, rows)
-            u = self.comparisons.near.moved(u, weights, cells, x)
+            u = self._moved(u, weights, cells, x)
             if np.isnan(u[rows]).any():
                 raise IdentificationError(
                     f"at= moves some rows to values of {listing(layout.smooth_names)} that have "
@@ -89,6 +89,21 @@ class SieveEstimator(Estimator):
                 )
         response = self.form.response(theta, cells[rows], x[rows], u[rows])
         return (Distribution.of(response(dose), mass[rows]) for dose in doses)
+
+    @cached_property
+    def _narrow(self) -> Smoother:
+        """Half the covariates' bandwidth: a draw sees a smoother's noise, but not its bias."""
+        layout, width = self.layout, self.bandwidths["covariates"] / 2.0
+        narrow = Smoother(layout.cells, layout.covariates, self.design.weights, width)
+        return narrow if narrow.complete else self.comparisons.near
+
+    def _moved(self, u: Array, weights: Array, cells: Array, x: Array) -> Array:
+        """The u that holds each row's rank at other covariates; NaN where no window reaches."""
+        found = self._narrow.moved(u, weights, cells, x)
+        if np.isnan(found).any():
+            wide = self.comparisons.near.moved(u, weights, cells, x)
+            return np.where(np.isnan(found), wide, found)
+        return found
 
     def _stored(self, target: Target, doses: Array) -> Array | None:
         """The rows of a solution's tables that answer a question, if they do."""
