@@ -1,0 +1,94 @@
+"""Properties that hold for every method."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import cipy
+from cipy.models.table import METHODS
+from tests.methods import CASES, numbers, sample
+
+every_case = pytest.mark.parametrize("name", CASES)
+briefly = settings(max_examples=3, phases=[Phase.generate])
+scales = st.floats(-4, 4).map(lambda power: 10.0 ** (power + 0.3))
+
+
+@cache
+def fitted(name):
+    return CASES[name].fit()
+
+
+def test_every_method_has_a_case():
+    assert {case.method for case in CASES.values()} == set(METHODS)
+
+
+@every_case
+@briefly
+@given(seed=st.integers(0, 1000), scale=scales, shift=st.floats(-50, 50))
+def test_row_order_and_the_scale_of_covariates_and_weights_change_nothing(name, seed, scale, shift):
+    data = sample(CASES[name].design).sample(frac=1, random_state=seed)
+    data = data.assign(x1=scale * (data["x1"] + shift), w=data["w"] / scale)
+    assert_allclose(numbers(CASES[name].fit(data)), numbers(fitted(name)), rtol=1e-3, atol=1e-3)
+
+
+@every_case
+@briefly
+@given(labels=st.sampled_from([("b", "a"), (7, -2), (False, True), (0.25, 1e6)]))
+def test_relabelling_the_instrument_changes_nothing(name, labels):
+    case, data = CASES[name], sample(CASES[name].design)
+    if case.design == "did":  # a group's label says whether it is the treated one
+        labels = ("control", "treated")
+    res = case.fit(data.assign(z=np.array(labels)[data["z"].astype(int)]), reps=0)
+    assert_allclose(res.params, fitted(name).params, rtol=1e-3, atol=1e-3)
+
+
+@every_case
+@briefly
+@given(scale=scales, shift=st.floats(-1000, 1000))
+def test_an_affine_change_of_the_outcome_carries_through(name, scale, shift):
+    data = sample(CASES[name].design)
+    res = CASES[name].fit(data.assign(y=scale * (data["y"] + shift)))
+    assert_allclose(numbers(res) / scale, numbers(fitted(name)), rtol=1e-3, atol=1e-3)
+
+
+@every_case
+def test_results_pickle_and_save_and_can_draw_again(name, tmp_path):
+    res = fitted(name)
+    res.save(tmp_path / "fit.cipy")
+    for again in (pickle.loads(pickle.dumps(res)), cipy.load(tmp_path / "fit.cipy")):
+        assert str(again.summary()) == str(res.summary())
+        assert_allclose(numbers(again), numbers(res), rtol=1e-9)
+    assert_allclose(*(numbers(r.bootstrap(reps=4, seed=9, n_jobs=1)) for r in (again, res)))
+
+
+ESTIMANDS = ["cdf", "qsf", "asf", "dte", "qte", "ate", "mte", "dependence", "first_stage"]
+
+
+@every_case
+def test_each_estimand_prints_or_says_that_it_is_not_identified(name):
+    res, printed = fitted(name), []
+    for estimand in [*ESTIMANDS, "coefficients", "copula", "frechet_bounds", "wald"]:
+        try:
+            estimate = getattr(res, estimand)()
+        except cipy.IdentificationError:
+            continue
+        assert len(estimate.to_frame()) == len(estimate.values) > 0
+        printed.append(estimate.as_latex())
+    assert printed and list(res.diagnostics()) == ["check", "value", "ok", "detail"]
+    assert cipy.compare({name: res}).plot().has_data()
+
+
+@every_case
+def test_clusters_missing_values_and_the_callers_data(name):
+    data = sample(CASES[name].design).assign(c=np.arange(600) // 3)
+    data.loc[5, "y"] = np.nan
+    before = data.copy()
+    res = CASES[name].fit(data, cluster="c", reps=4)
+    assert "599 used, 1 dropped; weights: w; 200 clusters: c" in str(res.summary())
+    pd.testing.assert_frame_equal(data, before)
