@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from cipy._typing import Array, Parameters
 from cipy.errors import Note, listing
 from cipy.formula.design import Design
+from cipy.formula.matrices import level_name
 from cipy.inference.checks import variation_check
 from cipy.inference.estimator import Check
 from cipy.inference.first_stage import strength_check
@@ -61,7 +62,7 @@ def outcomes(design: Design, grid: OutcomeGrid) -> Iterator[Check]:
     """Whether linear quantile regressions suit each arm."""
     yield mass_point_check(design, grid)
     treatment = design.treatment
-    labels = [f"{treatment.name} = {label}" for label in treatment.labels]
+    labels = [f"{treatment.name} = {level_name(label)}" for label in treatment.labels]
     yield variation_check(design, {label: design.d == k for k, label in enumerate(labels)})
 
 

@@ -15,6 +15,7 @@ from cipy.errors import (
     check_number,
     listing,
 )
+from cipy.formula.matrices import level_name
 from cipy.formula.subgroups import term_columns
 from cipy.formula.treatment import thin_level
 from cipy.inference.estimator import Estimator
@@ -150,8 +151,8 @@ class RotatedQR(Model):
             cells = len(distinct_rows(design.exogenous(rows).T, int(rows.sum())).first)
             if number in arms and cells - rank < moments:
                 raise IdentificationError(
-                    f"Where {treatment.name} = {label}, the instruments and covariates take only "
-                    f"{cells} distinct values, and this copula ({family.name}) needs "
+                    f"Where {treatment.name} = {level_name(label)}, the instruments and covariates "
+                    f"take only {cells} distinct values, and this copula ({family.name}) needs "
                     f"{rank + moments}. Use a one-parameter copula, a lower order=, or fewer terms "
                     "in dependence=."
                 )
