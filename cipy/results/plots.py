@@ -1,6 +1,7 @@
 """Figures. Nothing here changes matplotlib's global settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,7 +19,8 @@ from cipy.results.estimate import Labels, coordinate_text
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _ALONG = ("quantile", "y", "resistance", "threshold", "d", "d1")
-_POINTWISE, _UNIFORM = 0.25, 0.13
+_POINTWISE, _UNIFORM, _SET = 0.25, 0.13, 0.28
+_DRAWN = ("estimate", "lower", "upper", "ci_lower", "ci_upper", "band_lower", "band_upper")
 
 
 def literal(text: Any) -> str:
@@ -48,29 +50,48 @@ def _as_points(frame: pd.DataFrame, x: str | None) -> bool:
     return x in ("d", "d1") and frame[x].nunique() <= 10 and bool((frame[x] % 1 == 0).all())
 
 
+@contextmanager
+def _off_the_axes(ax: Axes, x: Any, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The frame with its infinite ends far outside the view, which follows the finite ones."""
+    numbers = frame[[name for name in _DRAWN if name in frame]].to_numpy(dtype=float)
+    if not np.isinf(numbers).any():
+        yield frame
+        return
+    finite, before = numbers[np.isfinite(numbers)], ax.dataLim.frozen()
+    finite = finite if len(finite) else np.array([-1.0, 1.0])
+    far = 1e3 * (np.ptp(finite) or abs(finite[0]) or 1.0)
+    yield frame.replace({np.inf: finite.max() + far, -np.inf: finite.min() - far})
+    ax.dataLim.set(before)
+    ax.update_datalim([(np.min(x), finite.min()), (np.max(x), finite.max())])
+    ax.autoscale_view()
+
+
 def draw_curve(
     ax: Axes, x: Any, frame: pd.DataFrame, colour: Any, dash: str, *, steps: bool, bands: bool
 ) -> None:
-    """One line, or a pair of bounds, over its interval and band."""
+    """One line, or a pair of bounds with the set between them, over its interval and band."""
     order = np.argsort(np.asarray(x), kind="stable")
-    x, frame = np.asarray(x)[order], frame.iloc[order].replace([np.inf, -np.inf], np.nan)
-    for part, shade in (("band", _UNIFORM), ("ci", _POINTWISE)) if bands else ():
-        lower, upper = frame[f"{part}_lower"], frame[f"{part}_upper"]
-        ax.fill_between(
-            x, lower, upper, color=colour, alpha=shade, lw=0, step="post" if steps else None
-        )
+    x, frame, bounded = np.asarray(x)[order], frame.iloc[order], "lower" in frame
+    shades = [("band_", _UNIFORM), ("ci_", _POINTWISE)] * bands + [("", _SET)] * bounded
+    step: Any = "post" if steps else None
+    with _off_the_axes(ax, x, frame) as shown:
+        for part, shade in shades:
+            lower, upper = shown[f"{part}lower"], shown[f"{part}upper"]
+            ax.fill_between(x, lower, upper, color=colour, alpha=shade, lw=0, step=step)
     style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default", "ls": dash}
-    for column in ("lower", "upper") if "lower" in frame else ("estimate",):
-        ax.plot(x, frame[column], color=colour, lw=1.6, **style)
+    for column in ("lower", "upper") if bounded else ("estimate",):
+        line = frame[column].where(np.isfinite(frame[column]))
+        ax.plot(x, line, color=colour, lw=1.2 if bounded else 1.6, **style)
 
 
 def draw_points(ax: Axes, x: Any, frame: pd.DataFrame, colour: Any) -> None:
-    """Markers, each with its interval drawn thick and its band thin."""
-    frame = frame.replace([np.inf, -np.inf], np.nan)
-    ax.vlines(x, frame["band_lower"], frame["band_upper"], color=colour, lw=1.2, alpha=0.6)
-    ax.vlines(x, frame["ci_lower"], frame["ci_upper"], color=colour, lw=5, alpha=0.4)
-    for column in ("lower", "upper") if "lower" in frame else ("estimate",):
-        ax.plot(x, frame[column], "o" if column == "estimate" else "_", color=colour, ms=7)
+    """Markers, or bars between bounds, each with its interval drawn thick and its band thin."""
+    with _off_the_axes(ax, x, frame) as shown:
+        ax.vlines(x, shown["band_lower"], shown["band_upper"], color=colour, lw=1.2, alpha=0.6)
+        ax.vlines(x, shown["ci_lower"], shown["ci_upper"], color=colour, lw=5, alpha=0.4)
+        if "lower" in frame:
+            ax.vlines(x, shown["lower"], shown["upper"], color=colour, lw=9)
+    ax.plot(x, frame["estimate"], "o", color=colour, ms=7)
 
 
 def _curve_name(key: Mapping[str, Any], labels: Labels) -> str:
@@ -82,15 +103,26 @@ def _curve_name(key: Mapping[str, Any], labels: Labels) -> str:
 
 
 def finish(
-    ax: Axes, labels: Labels, x: str | None, handles: list[Any], alpha: float | None, points: bool
+    ax: Axes,
+    labels: Labels,
+    x: str | None,
+    handles: list[Any],
+    alpha: float | None,
+    points: bool,
+    sets: str = "",
 ) -> Axes:
-    """Add the zero line, axis labels and legend. ``alpha`` is None when no band is drawn."""
+    """Add the zero line, axis labels and legend. ``alpha`` is None when no band is drawn.
+
+    ``sets`` names the shading between bounds, if there is any.
+    """
     if labels.signed:
         ax.axhline(0.0, color="0.3", lw=0.8, zorder=0.5)
     ax.set_xlabel(literal(labels.coordinates.get(x or "", (x or "").capitalize())))
     ax.set_ylabel(literal(labels.value), wrap=True)
+    colour = "0.2" if handles else COLOURS[0]
+    if sets:
+        handles.append(Patch(color=colour, lw=0, alpha=1.0 if points else 0.6, label=sets))
     if alpha is not None:
-        colour = "0.2" if handles else COLOURS[0]
         names = [
             f"{100 * (1 - alpha):g}% {name}" for name in ("pointwise interval", "uniform band")
         ]
@@ -101,7 +133,9 @@ def finish(
             handles.append(Patch(color=colour, lw=0, alpha=_POINTWISE + 0.1, label=names[0]))
             handles.append(Patch(color=colour, lw=0, alpha=_UNIFORM, label=names[1]))
     if handles:
-        ax.legend(handles=handles, frameon=False, fontsize="small")
+        # Shading can fill the axes, so a legend among shaded bounds gets a background.
+        framed = bool(sets) and not points
+        ax.legend(handles=handles, frameon=framed, edgecolor="none", fontsize="small")
     return ax
 
 
@@ -127,9 +161,11 @@ def plot_curves(
     if points:
         ax.set_xticks(range(len(ticks)), [literal(coordinate_text(tick)) for tick in ticks])
         ax.set_xlim(-0.6, len(ticks) - 0.4)
-    if "lower" in whole and not handles and not points:
-        handles.append(Line2D([], [], color=COLOURS[0], label="Bounds"))
-    return finish(ax, labels, x, handles, alpha if bands else None, points)
+    sets = ""
+    if "lower" in whole and whole["estimate"].isna().any():
+        infinite = np.isinf(whole[["lower", "upper"]].to_numpy(dtype=float)).any()
+        sets = "Bounds (infinite past the edge)" if infinite else "Bounds"
+    return finish(ax, labels, x, handles, alpha if bands else None, points, sets)
 
 
 def split_curves(

@@ -35,15 +35,14 @@ class Diagnostics(Tabular, pd.DataFrame):
         return pd.DataFrame(self)
 
     def _report(self) -> Report:
-        rows = [
-            (name, Exact(f"{value:.3g}"), "yes" if ok else "NO", detail)
-            for name, value, ok, detail in self[["check", "value", "ok", "detail"]].itertuples(
-                index=False
-            )
-        ]
-        return Report(
-            "Diagnostics", [Section("", ["check", "value", "ok", "detail"], rows)] * bool(rows)
-        )
+        rows, legend = [], []
+        for row in self.itertuples(index=False):
+            rows.append((row.check, Exact(f"{row.value:.3g}"), "yes" if row.ok else "NO"))
+            # Checks that repeat at each level share one line of explanation.
+            kind = row.check.partition(", ")[0].partition(" at ")[0]
+            legend.append(f"{kind}: {row.detail}")
+        section = Section("", ["check", "value", "ok"], rows)
+        return Report("Diagnostics", [section] * bool(rows), list(dict.fromkeys(legend)))
 
     def _csv_rows(self) -> Iterator[Sequence[Any]]:
         return frame_rows(self)

@@ -13,6 +13,7 @@ import numpy as np
 from tabulate import tabulate
 
 WIDTH = 80
+_CELL = 48  # longer text wraps
 
 
 class Exact(float):
@@ -103,7 +104,7 @@ def _text_table(section: Section) -> Iterator[str]:
         yield from (_fill(text, f"{label}:".ljust(width)) for label, text in _cells(section))
         return
     cells, alignment = _cells(section), _alignment(section)
-    widths = [min(max(map(len, column)), 36) + 2 for column in zip(*cells, strict=True)]
+    widths = [min(max(map(len, column)), _CELL) + 2 for column in zip(*cells, strict=True)]
     # Columns that do not fit go into further tables, each led by the first column.
     parts = [[0]]
     for j in range(1, len(widths)):
@@ -112,7 +113,7 @@ def _text_table(section: Section) -> Iterator[str]:
         parts[-1].append(j)
     yield "\n\n".join(
         tabulate(
-            [[textwrap.fill(row[j], 36) for j in part] for row in cells],
+            [[textwrap.fill(row[j], _CELL) for j in part] for row in cells],
             tablefmt="plain",
             colalign=[alignment[j] for j in part],
             disable_numparse=True,
