@@ -85,21 +85,23 @@ def test_the_design_has_the_known_effects():
 )
 def test_archimedean_parameters(name, theta, sign):
     copula = getattr(outside, f"{name.capitalize()}Copula")(theta)
-    u, v = copula.rvs(30_000, random_state=np.random.default_rng(0)).T
+    u, v = copula.rvs(30_000, (), np.random.default_rng(0)).T
     found = fit(selected(u, v if sign > 0 else 1 - v), copula=name, mesh=19)
     np.testing.assert_allclose(found.copula().values, sign * theta, rtol=0.15)
     assert found.ate().values[0] == pytest.approx(1, abs=0.08)
 
 
 def test_bernstein_recovers_a_copula_that_is_not_monotone():
-    masses = np.array([[1, 7, 2], [3, 2, 5], [6, 1, 3]]) / 30
+    """Its values have standard errors up to 0.005, and lie up to 0.04 from independence."""
+    masses = np.array([[1, 8, 1], [1, 1, 8], [8, 1, 1]]) / 30
     rng = np.random.default_rng(0)
     cells = np.divmod(rng.choice(9, 40_000, p=masses.ravel()), 3)
     u, v = (rng.beta(cell + 1, 3 - cell) for cell in cells)
-    found = fit(selected(u, v), copula="bernstein", order=3, mesh=19)
+    strong = selected(u, v, index=lambda z, x: 6 * z - 3)
+    found = fit(strong, copula="bernstein", order=3, mesh=9, penalty=0)
     truth = [np.mean((u <= a) & (v <= b)) for a in QUARTILES for b in QUARTILES]
     np.testing.assert_allclose(
-        found.copula_function(QUARTILES, QUARTILES).values, truth * 2, atol=0.01
+        found.copula_function(QUARTILES, QUARTILES).values, truth * 2, atol=0.015
     )
 
 
@@ -241,7 +243,7 @@ def test_a_weak_instrument_warns():
         ("y ~ d | z", {"copula": "gumble"}, "Did you mean 'gumbel'"),
         ("y ~ d | z", {"order": 3}, "is for copula='bernstein'"),
         ("y ~ d | z", {"copula": "bernstein", "order": 1}, "order must be"),
-        ("y ~ d | z", {"dependence": "x"}, "not among the covariates"),
+        ("y ~ d | z + x", {"dependence": "z"}, "not among the covariates"),
         ("y ~ d | z", {"bandwidth": 1}, "is for link='kernel'"),
         ("y ~ d | z", {"link": "kernel", "bandwidth": -1}, "bandwidth must be"),
         ("y ~ d | z", {"trim": 0.6}, "trim must be"),

@@ -25,10 +25,27 @@ def _near_the_line(residuals: Array, weights: Array, level: float, rows: int) ->
     The window holds Hall and Sheather's share of the rows, so it suits any shape of outcome.
     """
     score = ndtri(level)
-    share = 2.0 * (5.76 * normal.pdf(score) ** 2 / (2.0 * score**2 + 1.0) / rows) ** (1.0 / 3.0)
+    share = 2.0 * (5.76 * np.exp(-(score**2)) / (2.0 * np.pi) / (2.0 * score**2 + 1.0) / rows) ** (
+        1.0 / 3.0
+    )
     gaps = np.abs(residuals)
-    width = max(np.quantile(gaps, min(share, 0.5)), 1e-6)
+    place = int(min(share, 0.5) * len(gaps))
+    width = max(np.partition(gaps, place)[place], 1e-6)
     return weights * (np.exp(-0.5 * np.minimum(gaps / width, 30.0) ** 2) + 1e-4)
+
+
+class ReusableSolver(QuantileSolver):
+    """Regressions of many outcomes, each with a spread of about one, on one prepared matrix."""
+
+    def __init__(self, matrix: Array, weights: Array) -> None:
+        super().__init__(matrix, np.zeros(len(matrix)), weights)
+        self._noise = self._jittered  # at outcomes of zero, the jitter alone
+
+    def regress(self, values: Array, level: float, start: Array | None) -> Array:
+        """The coefficients for one outcome."""
+        self._values = values[self._used]
+        self._jittered = self._values + self._noise * (1.0 + 1e-2 * np.abs(self._values))
+        return self.solve(level, start)
 
 
 class Solution(NamedTuple):
@@ -73,6 +90,7 @@ class Problem:
         self.terms = net @ self._terms_back
         self.matrix = np.hstack([self.x, self.exogenous[:, split:] @ (q * signs)])
         self.reach = _REACH * np.ptp(self.y) / np.ptp(terms @ self._terms_back, axis=0)
+        self._solver = ReusableSolver(self.matrix, self.weights)
 
     @property
     def two_stage(self) -> Array:
@@ -99,7 +117,7 @@ class Problem:
         def regress(at: Array) -> tuple[Array, Array]:
             nonlocal line
             values = self.y - self.terms @ at
-            line = QuantileSolver(self.matrix, values, self.weights).solve(level, line)
+            line = self._solver.regress(values, level, line)
             lines[at.tobytes()] = line
             return values, line
 
@@ -146,13 +164,14 @@ class ScoreTest:
         both = exogenous @ Basis(exogenous, design.weights).transform
         self._x, self._z = np.hsplit(both, [design.x.shape[1]])
         self.dof, self._spread = self._z.shape[1], standardise(design.y)[1]
+        self._solver = ReusableSolver(self._x, design.weights)
 
     def statistic(self, level: float, effect: Array) -> float:
         """A statistic that is chi-squared with ``dof`` degrees of freedom under the null."""
         design, x, weights = self.design, self._x, self.design.weights
         values = design.y - self._terms @ effect
         values = (values - values.mean()) / self._spread
-        residuals = values - x @ QuantileSolver(x, values, weights).solve(level)
+        residuals = values - x @ self._solver.regress(values, level, None)
         scores = weights * rank_scores(x, residuals, weights, level)
         # Fitting the covariates absorbs their density-weighted projection of the instruments.
         weighted = x.T * _near_the_line(residuals, weights, level, design.nobs)
