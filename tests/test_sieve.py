@@ -87,6 +87,39 @@ def test_a_form_that_is_not_linear_in_u():
     assert_allclose(res.coefficients().values, [0.4, 0.2], atol=0.1)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda d, u, theta: mc1(d, ndtri(u), theta),  # u is a rank
+        lambda d, u, theta: mc1(d, u, theta**3),  # flat at the start
+    ],
+)
+def test_other_spellings_of_one_form_agree(small, function):
+    own, plain = (fit(small, structural=f, start=0).ate(**STEP).values for f in (function, mc1))
+    assert_allclose(own, plain, atol=0.03)
+
+
+@pytest.mark.parametrize("column", ["y", "d", "z", "x"])
+def test_one_wild_value_leaves_quantile_effects_alone(column):
+    data = sample(2000, binary=False).assign(x=np.random.default_rng(1).normal(size=2000))
+    wild = data.assign(**{column: data[column].mask(data.index == 5, 1e6)})
+    clean, found = (fit(f, "y ~ d | z + x").qte(QUARTILES, **STEP).values for f in (data, wild))
+    assert_allclose(found, clean, atol=0.05)
+
+
+def test_a_covariate_with_a_rare_value():
+    data = sample(2000).assign(x=np.random.default_rng(1).choice(3, 2000, p=[0.6, 0.38, 0.02]))
+    assert_allclose(fit(data, "y ~ d | z + x").ate(**STEP).values, 1.0, atol=0.15)
+
+
+def test_far_quantiles_and_unseen_covariates_warn(drawn):
+    with pytest.warns(cipy.CipyWarning, match="beyond the quantiles 0.001"):
+        drawn.qte(0.001)
+    data = sample(3000, covariates=True).assign(x=lambda f: f["x"] + 6 * f["g"])
+    with pytest.warns(cipy.CipyWarning, match="outside those seen where g = 0"):
+        fit(data, "y ~ d | z + g + x").ate(at={"x": 6})
+
+
 def test_an_instrument_that_moves_only_the_spread():
     data = sample(8000, strength=0.0)
     data["d"] = 10 + (data["d"] - 10) * (1 + data["z"])

@@ -60,10 +60,17 @@ class Distribution(NamedTuple):
         below = np.minimum(np.r_[0.0, np.cumsum(self.mass)[:-1], 1.0], 1.0)
         return below[np.searchsorted(self.values, points, "right")]
 
-    def quantiles(self, levels: Array | float) -> Array:
+    def quantiles(self, levels: Array | list[float] | float) -> Array:
         """Interpolated quantiles, which treat the two tails alike."""
         seen = self.mass > 0.0
         return np.asarray(np.interp(levels, self.levels[seen], self.values[seen]))
+
+
+def fences(values: Array) -> tuple[float, float]:
+    """Limits far outside the bulk of the values, past which least squares should not follow."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    reach = 2.0 * (high - low) if high > low else np.inf
+    return low - reach, high + reach
 
 
 def lattice(ranks: Array, bandwidth: float) -> Iterator[tuple[tuple[int, ...], Array, Array]]:
@@ -122,8 +129,10 @@ class Smoother:
 
     def __init__(self, groups: Array, variables: Array, weights: Array, bandwidth: float) -> None:
         self.bandwidth, self.windows = bandwidth, []
-        self._mean = weights @ variables / weights.sum()
-        self._deviation = np.sqrt(weights @ (variables - self._mean) ** 2 / weights.sum())
+        self._fences = np.reshape([fences(column) for column in variables.T], (-1, 2)).T
+        held = np.clip(variables, *self._fences)
+        self._mean = weights @ held / weights.sum()
+        self._deviation = np.sqrt(weights @ (held - self._mean) ** 2 / weights.sum())
         self.matrix = self._regressors(variables)
         self.positions = np.empty(variables.shape)  #: each variable's rank in the row's group
         self._margins: list[list[Distribution]] = []
@@ -145,10 +154,11 @@ class Smoother:
         return bool(self._total.all())
 
     def _regressors(self, variables: Array) -> Array:
-        scores = (variables - self._mean) / self._deviation
+        scores = (np.clip(variables, *self._fences) - self._mean) / self._deviation
         return np.column_stack([np.ones(len(variables)), scores])
 
-    def _fit(self, window: Window, response: Array, weights: Array) -> _Local:
+    def _fit(self, window: Window, response: Array, held: Array, weights: Array) -> _Local:
+        """The lines are fitted to ``held``, the response inside its fences."""
         own, mass = response[window.rows], weights[window.rows] * window.kernel
         if not mass.any():
             raise np.linalg.LinAlgError("A cell or a kernel window was left with no rows.")
@@ -156,18 +166,18 @@ class Smoother:
             return _Local(np.zeros(1), np.ones(1), 1.0, Distribution.of(own, mass))
         matrix = self.matrix[window.rows]
         solver = projector(matrix, mass)
-        location = solver @ own
-        left = own - _line(matrix, location)
-        scale = solver @ np.abs(left)
-        floor = max(_LEAST_SCALE * (mass @ np.abs(left)) / mass.sum(), 1e-150)
-        left /= np.maximum(_line(matrix, scale), floor)
+        location = solver @ held[window.rows]
+        line = _line(matrix, location)
+        sizes = np.abs(held[window.rows] - line)
+        scale, floor = solver @ sizes, max(_LEAST_SCALE * (mass @ sizes) / mass.sum(), 1e-150)
+        left = (own - line) / np.maximum(_line(matrix, scale), floor)
         return _Local(location, scale, floor, Distribution.of(left, mass))
 
     def ranks(self, response: Array, weights: Array) -> Array:
         """Each row's conditional rank."""
-        total = np.zeros(len(response))
+        total, held = np.zeros(len(response)), np.clip(response, *fences(response))
         for window in self.windows:
-            local = self._fit(window, response, weights)
+            local = self._fit(window, response, held, weights)
             total[window.rows] += window.kernel * local.residuals.ranks
         return total / self._total
 
@@ -179,13 +189,15 @@ class Smoother:
         ranks, matrix = self.ranks(response, weights), self._regressors(variables)
         windows = {(window.group, window.node): window for window in self.windows}
         total, reach = np.zeros((2, len(response)))
+        held = np.clip(response, *fences(response))
         for group, members in enumerate(members_of(groups)):
             positions = variables[members]
             for j, margin in enumerate(self._margins[group]):
                 positions[:, j] = np.interp(positions[:, j], margin.values, margin.levels)
             for node, near, kernel in lattice(positions, self.bandwidth):
                 if len(near) and (group, node) in windows:
-                    local, rows = self._fit(windows[group, node], response, weights), members[near]
+                    local = self._fit(windows[group, node], response, held, weights)
+                    rows = members[near]
                     left = local.spread(matrix[rows]) * local.residuals.quantiles(ranks[rows])
                     total[rows] += kernel * (_line(matrix[rows], local.location) + left)
                     reach[rows] += kernel
@@ -193,9 +205,9 @@ class Smoother:
 
     def loss(self, response: Array, weights: Array) -> float:
         """The integrated squared error of each row's distribution function, without that row."""
-        total = 0.0
+        total, held = 0.0, np.clip(response, *fences(response))
         for window in self.windows:
-            rows, local = window.rows, self._fit(window, response, weights)
+            rows, local = window.rows, self._fit(window, held, held, weights)
             matrix, mass = self.matrix[rows], weights[rows] * window.kernel
             leverage = np.einsum("ij,ji->i", matrix, projector(matrix, mass))
             values, shares, _, codes = local.residuals

@@ -87,7 +87,7 @@ class Comparisons:
         )
         self.kernels, ranks = layout.instrument_kernels(bandwidths["instrument"])
         ranks = np.column_stack([ranks, self.near.positions])
-        self.inside = (np.abs(ranks - 0.5) <= 0.5 - trim + 1e-10).all(axis=1)
+        self.inside = np.abs(ranks - 0.5).max(axis=1, initial=0.0) <= 0.5 - trim + 1e-10
 
     def treatment_ranks(self, weights: Array) -> Array:
         """Each row's rank in the treatment, given its instruments and covariates."""

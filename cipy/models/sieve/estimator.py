@@ -10,6 +10,7 @@ import pandas as pd
 from cipy._typing import Array, Parameters
 from cipy.errors import CipyError, IdentificationError, listing
 from cipy.inference.estimator import Check, Estimator, Target
+from cipy.inference.grids import default_contrasts
 from cipy.models.sieve import checks
 from cipy.models.sieve.criterion import Comparisons
 from cipy.models.sieve.forms import Form
@@ -47,6 +48,8 @@ class SieveEstimator(Estimator):
         super().__init__(form.layout.design, thresholds, doses)
         self.form, self.layout, self.bandwidths = form, form.layout, bandwidths
         self.comparisons = Comparisons(form.layout, bandwidths, trim)
+        if len(doses) == 1:  # any dose can be asked for, so the quartiles still serve
+            self.contrasts = default_contrasts(self.design, np.sort(self.design.d)[[0, -1]])
         self.tabulated = np.union1d(doses, np.ravel(self.contrasts))
 
     def solve(

@@ -62,7 +62,8 @@ class Form(ABC):
         rows = layout.members[cells[0]] if len(cells) == 1 else np.arange(len(weights))
         criterion = comparisons.criterion(rows, cells, ranks, weights)
         covariates = comparisons.near.matrix[rows]
-        return Search(function, criterion, weights[rows], layout.cells[rows], covariates)
+        guides = (weights * layout.ordinary)[rows]
+        return Search(function, criterion, guides, layout.cells[rows], covariates)
 
 
 class SieveForm(Form):
@@ -158,8 +159,15 @@ class OwnForm(Form):
             return [search.run(start[0], ridge)]
         for point in self.starts:
             self.function.unobservables(point)  # says what is wrong with a start that cannot serve
-        pilots = [search.pilot(point, len(point)) for point in self.starts]
-        found = search.best([*pilots, *self.starts], ridge)
+
+        def best(starts: list[Array]) -> Minimum:
+            return search.best([*(search.pilot(one, len(one)) for one in starts), *starts], ridge)
+
+        found = best(list(self.starts))
+        if np.isclose(found.parameters, self.starts, rtol=1e-6, atol=1e-6).any():
+            # The function may be flat in a parameter at its start, as theta**3 is at zero.
+            nudge = 0.1 * np.maximum(np.abs(found.parameters), 1.0)
+            found = best([found.parameters + side * nudge for side in (0.0, 1.0, -1.0)])
         self.function.check_normalised(found.parameters)
         return [found]
 

@@ -7,7 +7,7 @@ from cipy._typing import Array
 from cipy.errors import DataError, IdentificationError, listing
 from cipy.formula.design import MAX_INSTRUMENT_VALUES, Design
 from cipy.numerics.linear import distinct_rows
-from cipy.numerics.windows import Distribution, lattice, members_of
+from cipy.numerics.windows import Distribution, fences, lattice, members_of
 
 #: The rows that a cell needs, and the factor by which each smoothed covariate raises that.
 CELL_ROWS, KERNEL_COST = 100, 3
@@ -42,7 +42,12 @@ class Layout:
         self._split_instruments()
         #: Each row's arm within its cell: the groups in which treatment ranks are taken.
         self.strata = _sorted_groups(np.column_stack([self.cells, self.arms]))[1]
-        for cell in range(len(self.members)):
+        #: Rows with no wild outcome or dose. The criterion is bounded, and takes all rows; the
+        #: least-squares steps that guide its search take only these.
+        self.ordinary = np.ones(design.nobs, dtype=bool)
+        for cell, rows in enumerate(self.members):
+            for values in (design.y[rows], design.d[rows]):
+                self.ordinary[rows] &= values == np.clip(values, *fences(values))
             self._check_arms(cell)
 
     def _split_covariates(self) -> None:
@@ -145,6 +150,16 @@ class Layout:
                 "them together or use where=."
             )
         return cells, x[:, self._smooth]
+
+    def extrapolated(self, x: Array, rows: Array) -> int | None:
+        """A cell in which over 5% of some moved rows have covariates outside its range."""
+        cells, smoothed = self.locate(x, rows)
+        for cell in np.unique(cells) if self._discrete else ():
+            seen, wanted = self.covariates[self.members[cell]], smoothed[rows[cells == cell]]
+            outside = (wanted < seen.min(axis=0)) | (wanted > seen.max(axis=0))
+            if np.mean(outside.any(axis=1)) > 0.05:
+                return int(cell)
+        return None
 
     def instrument_kernels(self, bandwidth: float) -> tuple[Array, Array]:
         """Rows by instrument values: each row's share in each. Also the instruments' ranks."""

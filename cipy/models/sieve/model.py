@@ -52,8 +52,8 @@ class SieveIV(Model):
         The share that the criterion leaves out at each end of the treatment's rank, and of every
         smoothed instrument and covariate.
     y_grid, d_grid
-        The default outcomes and doses of the results: a count, or the points. They change no
-        estimate, and any others can be asked for.
+        The default outcomes and doses of the results: a count, or the points. They do not
+        change the fit, and any others can be asked for.
     """
 
     method = "sieve"

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import Note
+from cipy.errors import Note, listing
 from cipy.inference.estimator import Target
 from cipy.inference.intervals import Intervals
 from cipy.inference.shares import ShareDifferenceIntervals, ShareIntervals
 from cipy.models.sieve.estimator import SieveEstimator
-from cipy.results.fitted import Curves
+from cipy.results.fitted import At, Curves, Query
 from cipy.results.results import Results
 
+_TAIL_ROWS = 5
 _NO_THEORY = Note(
     "The paper proves that the sieve is consistent, but gives no distribution theory. Its "
     "bootstrap intervals rest on simulations (see the manual), and take the outcome function's "
@@ -68,10 +69,30 @@ class SieveResults(Results):
                 note.issue()
         return doses
 
+    def _query(self, population: str | None, where: str | None, at: At) -> Query:
+        query, layout = super()._query(population, where, at), self._sieve.layout
+        if query.target.design is not self._design:
+            rows = np.flatnonzero(query.target.weigh(self._design.weights))
+            if (cell := layout.extrapolated(query.target.design.x, rows)) is not None:
+                Note(
+                    f"at= gives {listing(layout.smooth_names)} values outside those seen"
+                    f"{layout.where(cell)}: this extrapolates, which the intervals leave out."
+                ).issue()
+        return query
+
+    def _rows(self, target: Target) -> int:
+        return self.nobs if target.mask is None else int(target.mask.sum())
+
     def _coarse_note(self) -> None:
         return None
 
     def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        rows = self._rows(target)
+        if len(far := levels[np.minimum(levels, 1.0 - levels) * rows < _TAIL_ROWS]):
+            Note(
+                f"Fewer than {_TAIL_ROWS} of the {rows:,} rows lie beyond the quantiles "
+                f"{listing(far.tolist())}. The bootstrap fails there: ignore the intervals."
+            ).issue()
         sample = self._sample("quantiles", target, _key(curves.doses), _key(levels))
         return Intervals(sample.map(lambda quantiles: curves.contrast @ quantiles))
 
@@ -81,7 +102,7 @@ class SieveResults(Results):
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         sample = self._sample("shares", target, _key(curves.doses), _key(y))
-        rows = np.array(self.nobs if target.mask is None else target.mask.sum(), dtype=float)
+        rows = np.array(float(self._rows(target)))
         if not curves.effects:
             return ShareIntervals(sample, rows, np.array(False))
         high, low = (

@@ -35,7 +35,8 @@ class Search:
         cells: Array,
         covariates: Array,
     ) -> None:
-        """``covariates`` are the constant and those that are smoothed."""
+        """``weights`` serve least-squares steps, and are zero for wild rows. ``covariates`` are
+        the constant and those that are smoothed."""
         self.function, self.criterion = function, criterion
         self.weights, self.cells, self.covariates = weights, cells, covariates
 
@@ -74,6 +75,7 @@ class Search:
             values = self.function.expansion(theta)
             if values is None:
                 return None
+            values[self.weights == 0.0] = self.weights @ values / self.weights.sum()
             found = self.criterion.mean_contrasts(values) * (30.0 / spread)
             return found[:, 0], found[:, 1:]
 

@@ -46,7 +46,8 @@ class Spline:
         self.size = self.free + knots * basis.slope.shape[1]
         # The sum of squares of ``ridge @ theta`` is the mean squared log slope. Its rows are those
         # of a triangular factor, so they keep their meaning when a variable is rescaled.
-        root = np.linalg.qr(basis.slope * np.sqrt(weights / weights.sum() / knots)[:, None], "r")
+        scaled = basis.slope * np.sqrt(weights / weights.sum() / knots)[:, None]
+        root = np.asarray(np.linalg.qr(scaled, "r"))
         root = np.kron(unit, root * np.where(np.diag(root) < 0.0, -1.0, 1.0)[:, None])
         self.ridge = np.hstack([np.zeros((len(root), self.free)), root])
 

@@ -58,9 +58,16 @@ class Structural:
 
     def _slope(self, theta: Array, d: Array, u: Array) -> Array:
         step = _STEP * np.maximum(np.abs(u), min(self._unit, 1.0))
-        with np.errstate(all="ignore"):
-            rise = self.outcomes(theta, d, u + step) - self.outcomes(theta, d, u - step)
-            return rise / (2.0 * step)
+        slope, rows = np.full(len(u), np.nan), np.arange(len(u))
+        for _ in range(4):  # shorter steps serve near an edge of the function's domain
+            up, down = u[rows] + step[rows], u[rows] - step[rows]
+            with np.errstate(all="ignore"):
+                rise = self.outcomes(theta, d[rows], up) - self.outcomes(theta, d[rows], down)
+                slope[rows] = rise / (up - down)
+            rows, step = np.flatnonzero(~np.isfinite(slope) & np.isfinite(u)), step / 1e3
+            if not len(rows):
+                break
+        return slope
 
     def _invert(self, theta: Array) -> Array:
         """Newton's method for every row at once; NaN where it finds no root.
@@ -71,7 +78,7 @@ class Structural:
         tolerance = 1e-11 * self._unit + 1e-14 * np.abs(self.y)
         with np.errstate(all="ignore"):
             gap = self.outcomes(theta, self.d, u) - self.y
-            for guess in (1.0, 0.0):  # for a function that overflows, or is far off, at the outcome
+            for guess in (1.0, 0.5, 0.0):  # if the function is undefined or far off at the outcome
                 other = self.outcomes(theta, self.d, np.full(len(u), guess)) - self.y
                 better = ~(np.abs(gap) <= np.abs(other) + 1e3 * self._unit) & np.isfinite(other)
                 u[better], gap[better] = guess, other[better]

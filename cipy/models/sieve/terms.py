@@ -7,6 +7,7 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.models.sieve.layout import Layout
+from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.windows import Distribution
 
 
@@ -43,11 +44,15 @@ class Terms:
         self.monomials: list[tuple[int, ...]] = [(j,) for j in range(1, len(factors))]
         self.names = [block.names[j] for j in np.unique(block.pairs[:, 0], return_index=True)[1]]
         if degree is not None:
-            self.names = []
+            # A covariate that has few common values cannot carry high powers.
+            levels, self.names = np.linspace(0.1, 0.9, degree), []
+            common = (weighted_quantile(x, levels, design.weights) for x in layout.covariates.T)
+            orders = [max(len(np.unique(values)) - 1, 1) for values in common]
             self.monomials = [
                 chosen
                 for count in range(degree)
                 for chosen in combinations_with_replacement(range(len(factors)), count)
+                if all(chosen.count(j) <= most for j, most in enumerate(orders, 1))
             ]
         for chosen in self.monomials:
             powers = zip(factors, np.bincount([0, *chosen]), strict=False)
