@@ -7,7 +7,7 @@ averaging itself.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 from cipy._typing import Array, Parameters
 from cipy.errors import IdentificationError
 from cipy.inference.estimator import Estimator, Influence, Target
+from cipy.inference.grids import disorder
 from cipy.numerics.linear import blocks
 from cipy.numerics.noise import Noise
 
@@ -138,6 +139,10 @@ class Average:
         if not bottom.any():
             raise IdentificationError("The subgroup has no rows of this population. Widen it.")
         return self.combined(top / bottom)
+
+    def disorder(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """How far from monotone the average is before rearranging."""
+        return disorder(replace(self, rearrange=False).value(parameters, weights, target))
 
     def combined(self, values: Array) -> Array:
         """Apply ``combine`` to the last axis."""
@@ -269,6 +274,14 @@ class AverageEstimator(Estimator):
     def influence(self, name: str, parameters: Parameters, target: Target, *args: Any) -> Influence:
         averages = getattr(self, f"{name}_averages")(target, *args)
         return influence_of(averages, parameters, self.design.weights, target)
+
+    def disorder(
+        self, name: str, parameters: Parameters, target: Target, *args: Any
+    ) -> Array | None:
+        averages = getattr(self, f"{name}_averages")(target, *args) if name.endswith("cdf") else []
+        if not averages or not all(average.rearrange for average in averages):
+            return None
+        return np.array([a.disorder(parameters, self.design.weights, target) for a in averages])
 
     def coefficients_averages(self, target: Target) -> list[Average]:
         """Every coefficient of every regression, along its thresholds."""

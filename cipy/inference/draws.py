@@ -13,6 +13,7 @@ from cipy.inference import multiplier
 from cipy.inference.estimator import Estimator, Target
 from cipy.inference.refit import draw_weights, refit
 from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
 
 MAX_REPS = 100_000
 KINDS = ("auto", "multiplier", "weighted", "empirical")
@@ -111,7 +112,19 @@ class Draws:
             draws = np.stack([self._redo(k, value, estimator, name, target, *args) for k in rows])
         if kept:
             self.ready[name] = draws
+        if (disorder := estimator.disorder(name, parameters, target, *args)) is not None:
+            draws = self._widened(draws, disorder / 4.0)
         return Sample(value, draws, self.kind != "multiplier", dof)
+
+    def _widened(self, draws: Array, least: Array) -> Array:
+        """Add noise to each curve where its draws spread less than ``least``.
+
+        A weak instrument can leave the likelihood with two peaks, and send neighbouring thresholds
+        to different ones. Draws around one peak do not see the other, but the fitted curve's fall
+        does: a 95% interval is made at least as wide as that fall.
+        """
+        missing = np.sqrt(np.fmax(least**2 - draws.var(axis=0), 0.0))
+        return draws + missing * Noise(self.seed, 4).normal(len(least), len(draws)).T[:, :, None]
 
     def _redo(self, k: int, like: Array, estimator: Estimator, name: str, *args: Any) -> Array:
         weights = draw_weights(estimator.design, self.kind, self.seed, int(self.numbers[k]))

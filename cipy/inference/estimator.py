@@ -104,6 +104,12 @@ class Estimator(ABC):
         """A functional's influence function, flattened, for estimators with a multiplier."""
         raise IdentificationError(f"{self.title} has no multiplier bootstrap.")
 
+    def disorder(
+        self, name: str, parameters: Parameters, target: Target, *args: Any
+    ) -> Array | None:
+        """For distribution functions, ``grids.disorder`` of the fits before they were sorted."""
+        return None
+
     def coefficient_labels(self) -> pd.DataFrame:
         """The coordinates of each value of the ``coefficients`` functional."""
         return pd.DataFrame()

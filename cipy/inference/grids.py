@@ -152,6 +152,13 @@ def proper(cdf: Array) -> Array:
     return np.sort(np.clip(cdf, 0.0, 1.0), axis=-1)
 
 
+def disorder(cdf: Array) -> Array:
+    """At each threshold, the largest fall in a curve from a point before it to one after."""
+    cdf = np.clip(cdf, 0.0, 1.0)
+    lowest_after = np.minimum.accumulate(cdf[..., ::-1], axis=-1)[..., ::-1]
+    return np.maximum.accumulate(cdf, axis=-1) - lowest_after
+
+
 class OutcomeGrid:
     """Reads a distribution that is known at thresholds.
 

@@ -56,7 +56,7 @@ def _formatter(section: Section) -> Callable[[Any], str]:
     cells = [part for row in section.rows for c in row for part in (c if type(c) is Span else [c])]
     sizes = [abs(c) for c in cells if type(c) in (float, np.float64, Bracketed)]
     typical = float(np.median([size for size in sizes if 0.0 < size < math.inf] or [1.0]))
-    decimals = min(max(3 - math.floor(math.log10(typical)), 0), 5)
+    decimals = min(max(3 - math.floor(math.log10(typical)), 0), 4 if typical >= 0.01 else 6)
 
     def show(cell: Any) -> str:
         if isinstance(cell, Span):

@@ -17,6 +17,8 @@ from cipy.numerics.newton import shares_below
 
 #: Past this share of the information about rho, the penalty and not the data sets the answer.
 WEAK_SHARE = 0.1
+#: A fitted distribution function that falls by more than this has met two different solutions.
+LARGEST_FALL = 0.3
 
 
 def level_text(regression: SelectedOutcome) -> str:
@@ -104,6 +106,20 @@ def penalty_shares(
         yield Check(
             f"penalty share, {name}", share, detail, problem if share > WEAK_SHARE else None
         )
+
+
+def agreement(regressions: Sequence[SelectedOutcome], falls: Sequence[float]) -> Check:
+    """Whether each level's fits at different thresholds describe one distribution."""
+    worst = int(np.argmax(falls))
+    problem = Note(
+        f"The fits at {level_text(regressions[worst])} disagree between thresholds: before "
+        f"sorting, its distribution function falls by {falls[worst]:.2f}. The data do not settle "
+        "the dependence there. Intervals are widened, and may still be too narrow. Compare with a "
+        "larger penalty, or with fewer levels.",
+        "weak",
+    )
+    detail = f"largest fall in a distribution function before sorting; want under {LARGEST_FALL}"
+    return Check("disorder", falls[worst], detail, problem if falls[worst] > LARGEST_FALL else None)
 
 
 def overlap(

@@ -171,6 +171,9 @@ class CopulaEstimator(AverageEstimator):
         if self.levels:
             regressions = [level.regression for level in self.levels]
             yield from checks.penalty_shares(regressions, parameters)
+            given = parameters, design.weights, self.headline
+            falls = [level.cdf(self.headline).disorder(*given).max() for level in self.levels]
+            yield checks.agreement(regressions, falls)
             yield checks.overlap(self.coding, self.first, parameters, regressions)
             yield variation_check(design, {checks.level_text(own): own.rows for own in regressions})
         yield from status_checks(parameters)
