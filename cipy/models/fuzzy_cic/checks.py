@@ -7,6 +7,7 @@ import numpy as np
 from cipy._typing import Array, Parameters
 from cipy.errors import DataError, Note
 from cipy.inference.estimator import Check
+from cipy.inference.refit import draw_weights
 from cipy.models.fuzzy_cic.comparisons import (
     AFTER,
     BEFORE,
@@ -27,6 +28,7 @@ _FEW_CONTROLS = 10
 _SLIGHT_TIES = 0.2
 #: The range of a Brownian bridge passes this one time in twenty.
 _KUIPER = 1.75
+_CONFIRMING_DRAWS = 19
 
 
 def require_clusters(comparisons: Comparisons) -> None:
@@ -155,8 +157,21 @@ def _noise(weighted: Weighted) -> Array:
     return np.sqrt((weighted.factors**2 * variance).sum(axis=0))
 
 
-def _monotone_checks(found: Compliers) -> Iterator[Check]:
+def _drawn_noise(found: Compliers, parameters: Parameters) -> Array:
+    """For each arm, the largest range of the error in its curve, over a few bootstrap draws."""
+    of, ranges = found.weighted.of, [np.zeros(2)]
+    choices = {name: bool(parameters[name]) for name in ("bounded", "tied")}
+    for number in range(_CONFIRMING_DRAWS):
+        weighted = Weighted(of, draw_weights(of.layout.design, "weighted", 0, number))
+        error = Compliers(weighted, found.support, **choices).raw - found.raw
+        ranges.append(np.ptp(error, axis=(0, 2)))
+    return np.max(ranges, axis=0)
+
+
+def _monotone_checks(found: Compliers, parameters: Parameters) -> Iterator[Check]:
     allowed = np.maximum(_KUIPER * _noise(found.weighted), 1e-6)
+    if (found.violation > allowed).any():  # clusters and sparse controls add to the noise
+        allowed = np.maximum(allowed, _drawn_noise(found, parameters))
     for name, fall, limit in zip(("untreated", "treated"), found.violation, allowed, strict=True):
         problem = Note(
             f"The compliers' {name} distribution falls, or leaves [0, 1], by {fall:.2f} before it "
@@ -173,7 +188,7 @@ def of_fit(rates: Rates, found: Compliers, parameters: Parameters) -> Iterator[C
     yield _stability_check(parameters)
     yield _support_check(weighted, bounded)
     yield _thin_check(weighted, bounded)
-    yield from _monotone_checks(found)
+    yield from _monotone_checks(found, parameters)
     if not bounded:
         yield from _borrowing_check(weighted)
     if rates.layout.design.clusters is not None:

@@ -53,7 +53,9 @@ def _covariate_cells(design: Design) -> Array:
             f"most {MAX_CELLS:,} cells that each occur in every period. Cut {name} into a few "
             "bins, as with pd.qcut, or drop it."
         )
-    return np.argsort(np.lexsort(design.x[found.first].T[::-1]))[found.codes]
+    columns = (design.frame[name] for name in design.covariate_columns)
+    least = [(c.cat.codes if hasattr(c, "cat") else c).groupby(found.codes).min() for c in columns]
+    return np.argsort(np.lexsort([*design.x[found.first].T, *least[::-1]]))[found.codes]
 
 
 class Layout:

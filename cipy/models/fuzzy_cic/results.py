@@ -141,7 +141,7 @@ class FuzzyResults(FuzzyEstimands):
             f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(ends, ends[1:], strict=False)
         ]
         outcome = self._design.outcome
-        labels = self._labels(f"Effect on the share in each interval", query)
+        labels = self._labels("Effect on the share in each interval", query)
         labels = replace(labels, coordinates={"interval": outcome})
         return Estimate(found, pd.DataFrame({"interval": names}), labels)
 
