@@ -82,6 +82,7 @@ def test_files_read_with_the_wrong_defaults(text, message):
         ({"weights": pd.Series(1.0 + ROW, ROW[::-1])}, "index of weights"),
         ({"reps": 1}, "reps=0"),
         ({"bootstrap": "pairs"}, "'empirical'"),
+        ({"dependence": "x1"}, "x1, which is not among the covariates fitted"),
         ({"penalty": -1}, "penalty must be"),
     ],
 )

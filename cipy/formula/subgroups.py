@@ -1,5 +1,6 @@
 """Covariates chosen after the fit: ``where=``, ``at=`` and ``dependence=``."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,9 @@ def term_columns(design: Design, terms: str, option: str = "dependence") -> Arra
         return np.zeros(1, dtype=np.int64)
     known = {frozenset(term.split(":")): term for term in design.x_terms}
     chosen = {""}
-    for name in map(spell, parse_terms(terms, list(design.frame))):
+    # Any name passes as a column here, so that one outside the formula gets the error below.
+    columns = [*design.frame, *re.findall(r"[^\W\d]\w*(?![\w.(])", terms)]
+    for name in map(spell, parse_terms(terms, columns)):
         if frozenset(name.split(":")) not in known:
             raise FormulaError(
                 f"{option}= names {name}, which is not among the covariates fitted."

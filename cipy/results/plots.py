@@ -133,9 +133,8 @@ def finish(
             handles.append(Patch(color=colour, lw=0, alpha=_POINTWISE + 0.1, label=names[0]))
             handles.append(Patch(color=colour, lw=0, alpha=_UNIFORM, label=names[1]))
     if handles:
-        # Shading can fill the axes, so a legend among shaded bounds gets a background.
-        framed = bool(sets) and not points
-        ax.legend(handles=handles, frameon=framed, edgecolor="none", fontsize="small")
+        # Shading can fill the axes, so the legend has a background.
+        ax.legend(handles=handles, frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
     return ax
 
 
