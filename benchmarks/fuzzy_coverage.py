@@ -11,15 +11,7 @@ import cipy
 
 QUANTILES = np.arange(2, 19) / 20
 #: Further runs: a world, and the value of ``identification``.
-FORCED = {
-    f"{name}, bounds": (name, "bounds")
-    for name in (
-        "stable controls",
-        "control rate +0.03",
-        "control rate +0.10",
-        "control rate -0.10",
-    )
-}
+FORCED = {f"{name}, bounds": (name, "bounds") for name in ("stable controls", "control rate +0.03")}
 
 
 def _fit(world: World, n: int, seed: int, **options: Any) -> Any:
@@ -60,8 +52,12 @@ def study(name: str, samples: int, jobs: int, reps: int | None) -> list[Any]:
     arms = np.sort(world.compliers(4_000_000)[["y0", "y1"]].to_numpy().T)
     low, high = np.quantile(arms, QUANTILES, axis=1, method="inverted_cdf").T
     truth = {"arms": arms, "ate": arms[1].mean() - arms[0].mean(), "qte": high - low}
-    if identification == "bounds" and key != "stable controls":
-        sharp = _fit(world, 1_000_000, samples, reps=0).qte(QUANTILES).to_frame()
+    if key.startswith("control rate"):
+        sharp = (
+            _fit(world, 1_000_000, samples, reps=0, identification="bounds")
+            .qte(QUANTILES)
+            .to_frame()
+        )
         truth["set"] = sharp["lower"], sharp["upper"]
     options = {"identification": identification, "reps": reps}
     scores = np.array(replicate(partial(one_sample, world, truth, options), samples, jobs))
@@ -72,7 +68,7 @@ def study(name: str, samples: int, jobs: int, reps: int | None) -> list[Any]:
 
 def main() -> None:
     """Print one table."""
-    parser, names = arguments(__doc__, samples=300), [*WORLDS, *FORCED]
+    parser, names = arguments(__doc__, samples=200), [*WORLDS, *FORCED]
     parser.add_argument("--designs", nargs="+", choices=names, default=names)
     parser.add_argument("--reps", type=int, help="bootstrap draws; the method's default if omitted")
     options = parser.parse_args()

@@ -87,6 +87,10 @@ WORLDS = {
     "falling rate": World(((0.5, 0.5), (0.75, 0.3))),
     "4 cells": World(STABLE, cells=4),
     "4 groups, 4 periods": World(STAGGERED, switchers=(1, 2, 3)),
+    "16 small groups": World(
+        tuple(tuple(0.2 + 0.25 * (t > g % 4) for t in range(3)) for g in range(16)),
+        switchers=tuple(range(16)),
+    ),
     "100 clusters": World(STABLE, cluster_size=40),
     "weak": World(((0.3, 0.3), (0.3, 0.4))),
     "count": World(STABLE, outcome="count"),

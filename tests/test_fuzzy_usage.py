@@ -66,6 +66,18 @@ def test_many_periods_pool_the_switches():
     assert 1 in fit(PANEL).comparisons().controls[1]  # stable again, after its own switch
 
 
+def test_switches_that_only_just_show_are_flagged():
+    data = WORLDS["16 small groups"].sample(4000, 0)
+    with pytest.warns(cipy.CipyWarning, match="Merge values of g that switch at the same date"):
+        fit(data)
+    assert not any("only just" in text for text in fit(data.assign(g=data.g % 4)).warnings)
+
+
+def test_a_binary_outcome_has_finite_bounds_within_its_support():
+    res = fit(DATA.assign(y=DATA.y > 1), reps=50, identification="bounds", support=(0, 1))
+    assert res.conf_int().abs().le(1.2).all(axis=None) and res.cov_params().shape == (6, 6)
+
+
 def test_the_placebo_finds_an_earlier_trend():
     sound = fit(PANEL, reps=99, control=0).placebo([1, 2]).to_frame()
     assert sound.query("estimator == 'cic'").pvalue.min() > 0.01
@@ -156,7 +168,7 @@ def test_diagnostics_find_what_is_testable():
     data = World(STABLE).sample(20_000, 0)
     data.loc[(data.g == 1) & (data.t == 1) & (data.d == 0), "y"] += 5.0
     assert "monotone, untreated" in failed(fit(data))
-    assert "thin cells" in failed(fit(DATA.assign(x=DATA.index % 40), f"{FORMULA} + C(x)"))
+    assert "thin cells" in failed(fit(DATA.assign(x=DATA.index // 75), f"{FORMULA} + C(x)"))
 
 
 @pytest.mark.parametrize(

@@ -99,13 +99,15 @@ def defect(found: Compliers) -> str:
 
 def _identified(found: Compliers, parameters: Parameters) -> str:
     of, pretest = found.weighted.of, Pretest(*parameters["pretest"])
-    treated = of.sizes[:, 1]
+    earlier = of.sizes[..., BEFORE] > 0
     if parameters["bounded"]:
         what = "bounds (Theorem 4.3)"
-    elif not treated[:, :AFTER].any() and not of.sizes[:, 0, AFTER].any():
+    elif (of.borrowed & earlier).any():
+        what = "point (Theorem 4.2)"
+    elif not earlier[:, 1].any() and not of.sizes[:, 0, AFTER].any():
         what = "point (sharp changes-in-changes)"
     else:
-        what = f"point (Theorem {'4.2' if of.borrowed.any() else '4.1'})"
+        what = f"point (Theorem 4.1{' and equation 7' if of.borrowed.any() else ''})"
     if parameters["tied"] and not parameters["bounded"]:
         what = what.replace("point", "point but for ties")
     verdict = "is stable" if pretest.stable else "changes"

@@ -1,7 +1,7 @@
 """The shared estimands, read exactly from the compliers' step functions or their bounds."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,11 +16,16 @@ from cipy.models.fuzzy_cic.comparisons import AFTER
 from cipy.models.fuzzy_cic.distributions import Compliers
 from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
 from cipy.models.fuzzy_cic.intervals import InvertedQuantiles, contrasted, met, side_of
+from cipy.results.estimate import Labels
 from cipy.results.fitted import At, Curves, Query
 from cipy.results.results import Results
 
 #: An end of the observed range is a bound of the outcome if this many rows sit on it.
 _AT_A_BOUND = 30
+_COMPLIERS = (
+    "Compliers are those in a switching group whose treatment differs between two periods. "
+    "Effects are for the later period."
+)
 
 
 def _over_arms(curves: Curves) -> Array:
@@ -60,6 +65,10 @@ class FuzzyEstimands(Results):
                     check.problem.issue()
         return query
 
+    def _labels(self, what: str, query: Query, **more: Any) -> Labels:
+        notes = filter(None, [_COMPLIERS, describe.defect(self._compliers(query.target))])
+        return replace(super()._labels(what, query, **more), notes=tuple(notes))
+
     def _sample(self, name: str, target: Target, *args: float) -> Sample:
         sample = super()._sample(name, target, *args)
         return replace(sample, dof=self._estimator.scope(target).comparisons.clusters.min() - 1.0)
@@ -78,21 +87,19 @@ class FuzzyEstimands(Results):
         bounds = met(bounds, scale)
         return SetIntervals(*(BoundIntervals(side_of(bounds, side)) for side in (0, 1)))
 
-    def _in_outcomes(self, target: Target, bounds: Sample, curves: Curves) -> Intervals:
-        """Intervals for means or quantiles, with a word on any bound that is defective."""
+    def _in_outcomes(self, bounds: Sample, curves: Curves) -> Intervals:
+        """Intervals for means or quantiles, or their contrasts."""
         contrast = _over_arms(curves)
         sample = bounds.map(lambda a: contrasted(a, contrast))
-        found = self._intervals(sample, np.ptp(self._design.y), self._sets)
-        found.remark = f"{found.remark} {describe.defect(self._compliers(target))}".strip()
-        return found
+        return self._intervals(sample, np.ptp(self._design.y), self._sets)
 
     def _means(self, target: Target, curves: Curves) -> Intervals:
-        return self._in_outcomes(target, self._sample("means", target), curves)
+        return self._in_outcomes(self._sample("means", target), curves)
 
     def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
         bounds, grid = self._at_points("quantiles", target, levels), self._estimator.grid
-        plain, contrast = self._in_outcomes(target, bounds, curves), _over_arms(curves)
-        tied = on_mass_points(bounds, grid).any(axis=0)
+        plain, contrast = self._in_outcomes(bounds, curves), _over_arms(curves)
+        tied = on_mass_points(bounds, grid).max(axis=0)
         if not (np.abs(contrast) @ tied).any():
             return plain
         y, top = self._parameters["outcomes"], self._estimator.support[1]

@@ -9,7 +9,6 @@ from scipy.special import ndtri
 from cipy._typing import Array
 from cipy.inference.draws import Sample
 from cipy.inference.intervals import Intervals, Limits
-from cipy.inference.sets import SetIntervals
 from cipy.inference.shares import InvertedIntervals
 from cipy.models.fuzzy_cic.transport import GUARD
 
@@ -56,7 +55,7 @@ class InvertedQuantiles(Intervals):
         self.plain, self.shares, self.values = plain, shares, plain.values
         self.steps, self.levels, self.contrast = steps, levels, contrast
         self.inverted = (np.abs(contrast) @ tied > 0.0).ravel()
-        self.remark = InvertedIntervals.remark + plain.remark.removeprefix(SetIntervals.remark)
+        self.remark = InvertedIntervals.remark
 
     def columns(self) -> dict[str, Array]:
         return self.plain.columns()
@@ -89,6 +88,7 @@ class InvertedQuantiles(Intervals):
         with np.errstate(invalid="ignore"):  # an infinite bound has no margin
             margins = np.abs(np.array(self.limits(critical)) - self._ends)
         implied = np.fmax(*margins) if self.columns() else margins.mean(axis=0)
+        implied[np.isinf(implied)] = np.nan
         return np.where(self.inverted, implied / critical, self.plain.std_err)
 
     def studentised(self) -> Array:
@@ -97,7 +97,7 @@ class InvertedQuantiles(Intervals):
         needed = (np.c_[upper[:, 1:], [1.0, 1.0]] >= self.levels.min()) & (
             np.c_[[0.0, 0.0], lower[:, :-1]] <= self.levels.max()
         )
-        needed &= self.contrast.any(axis=0)[:, None]
+        needed &= np.abs(self.contrast).sum(axis=0)[:, None] > 0.0
         sides = 2 if self.columns() else 1
         shares = self.shares.studentised()[:, np.tile(needed.ravel(), sides)]
         smooth = self.plain.studentised()[:, np.tile(~self.inverted, sides)]

@@ -1,5 +1,6 @@
 """The options of fuzzy changes-in-changes."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -47,17 +48,13 @@ class FuzzyCIC(Model):
         check_choice("identification", self.identification, ["auto", "point", "bounds"])
         support, rates, roles = self._support(), Rates(Layout(self.design)), self.control
         # Saved results pin the role of every group in every pair of periods.
-        if not (isinstance(roles, np.ndarray) and roles.shape == rates.shape):
+        if not (isinstance(roles, np.ndarray) and roles.ndim == 2 and roles.dtype == np.int8):
             roles = choose_roles(rates, self.control, notes)
         return FuzzyEstimator(rates, roles, self.identification, support)
 
     def _support(self) -> Support:
         given, y = (None, None) if self.support is None else self.support, self.design.y
-        ends = (
-            list(given)
-            if isinstance(given, (tuple, list, np.ndarray)) and np.iterable(given)
-            else []
-        )
+        ends = list(given) if np.iterable(given) and not isinstance(given, Set) else []
         if len(ends) != 2 or not all(e is None or isinstance(e, Real) and e == e for e in ends):
             raise CipyError(
                 "support must be the outcome's least and greatest possible value, as in (0, 100) "

@@ -78,7 +78,7 @@ class Rates:
         if not self._sharp:  # a few rows that happen to agree do not make a rate certain
             variance += total(share**2 * (1.0 / self._count**2).sum(axis=1))
         t = change / np.sqrt(np.maximum(variance, 1e-24))
-        t[np.abs(t) > 1e8] *= np.inf
+        t = np.where(np.abs(t) > 1e8, np.copysign(np.inf, t), t)
         before, after = (total(share * rate)[:count] for rate in self._rate.T)
         return Changes(before, after, change[:count], t[:count])
 

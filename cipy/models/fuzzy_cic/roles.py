@@ -71,7 +71,7 @@ def _against_stable(
     moving, anchored = switching(roles).any(axis=1), (roles == CONTROL).any(axis=1)
     if not (moving & anchored).any():
         roles[moving, np.abs(change[moving]).argmin(axis=1)] = CONTROL
-    elif len(lost := np.flatnonzero(moving & ~anchored)):
+    elif len(lost := np.flatnonzero(moving & ~anchored).tolist()):
         roles[lost] = UNUSED
         notes.append(
             Note(
@@ -83,10 +83,24 @@ def _against_stable(
     return roles
 
 
+def _note_close_calls(layout: Layout, margins: Array, notes: list[Note]) -> None:
+    """Picking groups whose change only just shows favours those in which noise added to it."""
+    close = int(np.sum((margins > 0.0) & (margins < 1.0)))
+    if 4 * close > np.sum(margins > 0.0):
+        notes.append(
+            Note(
+                f"Groups count as switching when their treatment rate changes clearly, and {close} "
+                f"of {np.sum(margins > 0.0)} switches only just do. Choosing them so can bias the "
+                f"effects. Merge values of {layout.group.name} that switch at the same date."
+            )
+        )
+
+
 def choose_roles(rates: Rates, control: Any, notes: list[Note]) -> Array:
     """Each link's role: pairs by strata."""
     layout, groups = rates.layout, rates.by_group()
-    clear = np.sign(groups.t) * (np.abs(groups.t) > rates.clear(groups.t.size))
+    margins = np.abs(groups.t) - rates.clear(groups.t.size)
+    clear = np.sign(groups.t) * (margins > 0.0)
     if control is not None:
         roles = _against_named(rates, named_controls(layout, control), clear)
     elif groups.t.shape == (1, 2):
@@ -101,6 +115,8 @@ def choose_roles(rates: Rates, control: Any, notes: list[Note]) -> Array:
             "two periods, because it is neither a control nor clearly changes its treatment rate."
         )
         notes.append(Note(message, "note"))
+    if len(roles) > 1 or (control is None and layout.ngroups > 2):
+        _note_close_calls(layout, margins[switching(roles)], notes)
     roles = roles[:, layout.group_of].astype(np.int8)
     # A cell that moves against its group has compliers too, and must not get a negative weight.
     own = rates.changes(np.arange(roles.size).reshape(roles.shape)).t.reshape(roles.shape)
