@@ -9,6 +9,8 @@ children.
 """
 
 # %%
+from collections.abc import Iterator
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -18,7 +20,7 @@ data = cipy.datasets.load("engel95")
 doses = np.quantile(data["logexp"], [0.1, 0.25, 0.5, 0.75, 0.9], method="inverted_cdf")
 
 
-def fit_all(terms, **options):
+def fit_all(terms: str, **options: object) -> dict:
     """Both goods by both regressions, each with 599 mesh points and 199 draws."""
     options |= {"method": "control_function", "mesh": 599, "reps": 199, "d_grid": doses}
     return {
@@ -45,7 +47,7 @@ print(linear["food, quantile"].summary())
 
 
 # %%
-def panels(fits):
+def panels(fits: dict) -> Iterator:
     """Each fit, with axes of its own."""
     _, axes = plt.subplots(2, 2, figsize=(10, 7), sharey="row", layout="constrained")
     for ax, (name, res) in zip(axes.flat, fits.items(), strict=True):
@@ -53,7 +55,8 @@ def panels(fits):
         yield ax, res
 
 
-def engel_curves(fits):
+def engel_curves(fits: dict) -> None:
+    """Quartiles and means against spending."""
     for ax, res in panels(fits):
         curves = res.qsf([0.25, 0.5, 0.75]).to_frame(alpha=0.1).groupby("quantile")
         for label, rows in [*curves, ("mean", res.asf().to_frame(alpha=0.1))]:
@@ -67,8 +70,8 @@ engel_curves(linear)
 print(cipy.compare(linear))
 
 # %% [markdown]
-# Spending 10% more lowers food's share by nearly one percentage point on average, and raises
-# leisure's by a little over one. The two regressions agree, except that distribution regression
+# Spending 10% more lowers food's share by about 0.8 percentage points on average, and raises
+# leisure's by about 1.2. The two regressions agree, except that distribution regression
 # finds a bend in the curves for leisure, which a line in `logexp` hides from quantile regression.
 #
 # Leisure also fans out: its upper quartile rises over four times as fast as its lower. The whole
