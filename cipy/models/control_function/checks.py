@@ -25,28 +25,29 @@ def largest_tie(values: Array, weights: Array) -> float:
     return float(np.bincount(codes, weights)[repeated].max(initial=0.0) / weights.sum())
 
 
+def _ties_check(role: str, name: str, values: Array, weights: Array, harm: str) -> Check:
+    share = largest_tie(values, weights)
+    problem = Note(f"{share:.0%} of rows share one value of {name}. {harm}")
+    detail = f"largest share of rows at one {role} value; want under {HEAVY_TIE:g}"
+    return Check(f"{role} ties", share, detail, problem if share >= HEAVY_TIE else None)
+
+
 def treatment_ties_check(design: Design) -> Check:
     """Tied treatments have a range of ranks, and the control is only its middle."""
-    share = largest_tie(design.d, design.weights)
-    problem = Note(
-        f"{share:.0%} of rows share one value of {design.treatment.name}. The control function "
-        "needs a continuous treatment; with ties it removes only part of the selection. Compare "
-        "with method='copula' and treatment_type='ordered'."
+    harm = (
+        "The control function needs a continuous treatment; with ties it removes only part of "
+        "the selection. Compare with method='copula' and treatment_type='ordered'."
     )
-    detail = f"largest share of rows at one treatment value; want under {HEAVY_TIE:g}"
-    return Check("treatment ties", share, detail, problem if share >= HEAVY_TIE else None)
+    return _ties_check("treatment", design.treatment.name, design.d, design.weights, harm)
 
 
 def outcome_ties_check(design: Design) -> Check:
     """Linear quantiles cannot follow an outcome with mass points."""
-    share = largest_tie(design.y, design.weights)
-    problem = Note(
-        f"{share:.0%} of rows share one value of {design.outcome}, but quantile regression needs "
-        "a continuous outcome, so distributions and quantiles are biased. Use "
-        "regression='distribution'."
+    harm = (
+        "Quantile regression needs a continuous outcome, so distributions and quantiles are "
+        "biased. Use regression='distribution'."
     )
-    detail = f"largest share of rows at one outcome value; want under {HEAVY_TIE:g}"
-    return Check("outcome ties", share, detail, problem if share >= HEAVY_TIE else None)
+    return _ties_check("outcome", design.outcome, design.y, design.weights, harm)
 
 
 def size_check(regressors: Regressors, rows: int) -> Check:
