@@ -75,7 +75,7 @@ def test_switches_that_only_just_show_are_flagged():
 
 def test_a_binary_outcome_has_finite_bounds_within_its_support():
     res = fit(DATA.assign(y=DATA.y > 1), reps=50, identification="bounds", support=(0, 1))
-    assert res.conf_int().abs().le(1.2).all(axis=None) and res.cov_params().shape == (6, 6)
+    assert res.conf_int().abs().le(1.0).all(axis=None) and res.cov_params().shape == (6, 6)
 
 
 def test_the_placebo_finds_an_earlier_trend():

@@ -23,15 +23,15 @@ class BoundIntervals(Intervals):
     """
 
     def __init__(
-        self, sample: Sample, usual: Intervals | None = None, span: tuple[Any, Any] | None = None
+        self, sample: Sample, usual: Intervals | None = None, span: Any = (-np.inf, np.inf)
     ) -> None:
-        """``usual`` replaces the normal limits. No percentile leaves ``span``."""
+        """``usual`` replaces the normal limits. ``span`` holds every possible value."""
         super().__init__(sample)
         value, draws = self.values, self.sample.draws
+        self._span = np.minimum(span[0], value), np.maximum(span[1], value)
         self._ordered = np.zeros((0, len(value)))
         if draws is not None:
-            ordered = np.sort(np.where(np.isnan(draws), value, draws), axis=0)
-            self._ordered = ordered if span is None else np.clip(ordered, *span)
+            self._ordered = np.sort(np.where(np.isnan(draws), value, draws), axis=0)
             finite = np.where(np.isfinite(draws), draws, value)
             draws = np.clip(draws, finite.min(axis=0), finite.max(axis=0))
         self.usual = Intervals(replace(self.sample, draws=draws)) if usual is None else usual
@@ -52,9 +52,9 @@ class BoundIntervals(Intervals):
         far = critical > 1.0
         rank = np.where(far, count * self._tail(critical), 0.0).astype(int)
         low, high = (self._ordered[at, rows] for at in (rank, count - 1 - rank))
-        return np.where(far & (low < lower), low, lower), np.where(
-            far & (high > upper), high, upper
-        )
+        lower = np.where(far & (low < lower), low, lower)
+        upper = np.where(far & (high > upper), high, upper)
+        return np.maximum(lower, self._span[0]), np.minimum(upper, self._span[1])
 
 
 class SetIntervals(Intervals):

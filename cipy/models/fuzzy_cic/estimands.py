@@ -80,18 +80,19 @@ class FuzzyEstimands(Results):
             return self._sample(name, target, *points.tolist())
         return self._sample(name, target).map(lambda a: a[..., np.searchsorted(usual, points)])
 
-    def _intervals(self, bounds: Sample, scale: float, sets: bool) -> Intervals:
-        """Intervals for a point, or for what lies between two bounds of about some size."""
+    def _intervals(self, bounds: Sample, sets: bool, span: Any = (-np.inf, np.inf)) -> Intervals:
+        """Intervals for a point in the outcome's units, or for what lies between two bounds."""
         if not sets:
             return Intervals(side_of(bounds, 0))
-        bounds = met(bounds, scale)
-        return SetIntervals(*(BoundIntervals(side_of(bounds, side)) for side in (0, 1)))
+        bounds = met(bounds, np.ptp(self._design.y))
+        return SetIntervals(*(BoundIntervals(side_of(bounds, side), span=span) for side in (0, 1)))
 
     def _in_outcomes(self, bounds: Sample, curves: Curves) -> Intervals:
         """Intervals for means or quantiles, or their contrasts."""
         contrast = _over_arms(curves)
-        sample = bounds.map(lambda a: contrasted(a, contrast))
-        return self._intervals(sample, np.ptp(self._design.y), self._sets)
+        ends = np.broadcast_to(np.reshape(self._estimator.support, (2, 1, 1)), bounds.value.shape)
+        span = contrasted(ends, contrast).reshape(2, -1)
+        return self._intervals(bounds.map(lambda a: contrasted(a, contrast)), self._sets, span)
 
     def _means(self, target: Target, curves: Curves) -> Intervals:
         return self._in_outcomes(self._sample("means", target), curves)
@@ -144,7 +145,7 @@ class FuzzyEstimands(Results):
         if not self._sets:
             return end(0)
         span = np.repeat([contrast.min(axis=1), contrast.max(axis=1)], shares.value.shape[-1], 1)
-        return SetIntervals(*(BoundIntervals(e.sample, e, tuple(span)) for e in (end(0), end(1))))
+        return SetIntervals(*(BoundIntervals(e.sample, e, span) for e in (end(0), end(1))))
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         shares, certain = self._clipped(target, y), self._certain(target, y)

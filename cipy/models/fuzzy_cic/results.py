@@ -87,7 +87,7 @@ class FuzzyResults(FuzzyEstimands):
 
     def _ratio_intervals(self, bounds: Sample) -> Intervals:
         """The Wald ratios take the controls' rate to be stable, so only ties make them sets."""
-        return self._intervals(bounds, np.ptp(self._design.y), bool(self._parameters["tied"]))
+        return self._intervals(bounds, bool(self._parameters["tied"]))
 
     def _differences(self, ratios: Sample) -> Intervals:
         rounding = GUARD * np.ptp(self._design.y)
