@@ -13,6 +13,8 @@ from cipy.inference.regressions import Probit
 from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LocalCopula
+from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
 from cipy.numerics.normal import FAR
 from cipy.numerics.selection import SelectedRows
 
@@ -47,6 +49,18 @@ class PooledOutcome(SelectedOutcome):
     @cached_property
     def _bases(self) -> tuple[Basis, Basis]:
         return self.basis_of(lambda rows: by_level(self.design, None, rows)), self.basis_of(self.g)
+
+    def fit(
+        self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
+    ) -> Parameters:
+        found, design = super().fit(weights, fitted, start, noise), self.design
+        # Where one level's outcomes all lie on one side, the other alone cannot fix the dependence.
+        status = found[f"{self.name}.status"]
+        for level in (0, 1):
+            own = design.y[design.d == level]
+            beyond = (self.thresholds < own.min()) | (self.thresholds >= own.max())
+            status[beyond & (status != Status.FAILED)] = Status.CONSTANT
+        return found
 
     def _selected(self, parameters: Parameters, rows: Array) -> SelectedRows:
         index = self.first.matrix(rows) @ self.first.coefficients(parameters)[0]

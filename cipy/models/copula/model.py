@@ -24,7 +24,13 @@ from cipy.inference.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.copula.estimator import CopulaEstimator, Settings
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.one_sided import OneSidedEstimator, OneSidedResults, forced_level
+from cipy.models.copula.nearly_one_sided import NearlyOneSided, thin_side
+from cipy.models.copula.one_sided import (
+    OneSidedEstimator,
+    OneSidedResults,
+    forced_level,
+    forcing_note,
+)
 from cipy.models.copula.restricted import AcrossLevels, AcrossOutcomes, RestrictedResults
 from cipy.models.copula.results import CopulaResults
 from cipy.numerics.local_copulas import LOCAL_COPULAS
@@ -41,6 +47,9 @@ _FORMS: dict[str, type[CopulaEstimator]] = {
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CopulaIV(Model):
     """Distributional effects under copula invariance, for any type of treatment.
+
+    One-sided non-compliance is detected. It needs no copula, and identifies effects for the treated
+    (with no always-takers) or the untreated (with no never-takers), but not for everyone.
 
     Parameters
     ----------
@@ -99,7 +108,14 @@ class CopulaIV(Model):
         self._check_size(coding, settings)
         if (level := forced_level(coding)) is not None:
             return OneSidedEstimator(coding, thresholds, level)
-        return form(coding, thresholds, self._supported(coding, doses, notes), settings)
+        notes.extend(filter(None, [forcing_note(coding)]))
+        given = coding, thresholds, self._supported(coding, doses, notes), settings
+        if (thin := thin_side(coding)) is None:
+            return form(*given)
+        if form is CopulaEstimator:
+            return NearlyOneSided(*given, thin)
+        notes.extend(filter(None, [thin.check().problem]))
+        return form(*given)
 
     def _form(self) -> type[CopulaEstimator]:
         """The estimator that the restriction calls for."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array, Parameters
-from cipy.errors import IdentificationError, listing
+from cipy.errors import IdentificationError, Note, listing
 from cipy.formula.design import Design
 from cipy.formula.matrices import level_name
 from cipy.inference.draws import Sample
@@ -19,8 +19,10 @@ from cipy.models.copula.instruments import Coding
 from cipy.models.late import ComplierEstimator, ComplierResults, paired, value_text
 from cipy.results.fitted import PEOPLE, At, Curves, Query
 
-_GROUPS = ("untreated", "treated")
+GROUPS = ("untreated", "treated")
 _ABSENT = ("always-takers", "never-takers")
+#: In fewer rows than this, a treatment that does not vary may be chance.
+_MANY = 50
 
 
 def level_counts(design: Design) -> Array:
@@ -43,6 +45,22 @@ def forced_level(coding: Coding) -> int | None:
     if design.treatment.kind != "binary" or design.instrument_values is None:
         return None
     return next((level for level in (0, 1) if coding.values_with(design.d != level) < 2), None)
+
+
+def forcing_note(coding: Coding) -> Note | None:
+    """A warning for a value that forces the treatment, when a probit is drawn through it."""
+    design, values = coding.design, coding.design.instrument_values
+    if design.treatment.kind != "binary" or values is None:
+        return None
+    counts = level_counts(design)
+    forcing = np.flatnonzero((counts.min(axis=0) == 0) & (counts.sum(axis=0) >= _MANY))
+    if not len(forcing) or coding.base.shape[1] >= len(values.first) - 1:
+        return None
+    return Note(
+        f"{design.treatment.name} does not vary at {values_text(design, forcing)}. The other "
+        "values identify the model, but a first stage that is linear in the instrument may not "
+        "fit them. Give each value its own term, as in C(z)."
+    )
 
 
 class OneSidedEstimator(ComplierEstimator):
@@ -69,7 +87,7 @@ class OneSidedEstimator(ComplierEstimator):
         paired(design, *groups)
         super().__init__(design, thresholds, *groups)
         #: Those for whom both potential outcomes are identified. For the others, only one is.
-        self.populations = (_GROUPS[1 - level], "compliers")[
+        self.populations = (GROUPS[1 - level], "compliers")[
             : 1 + (np.sum(counts[1 - level] > 0) == 1)
         ]
         self._needed = slice(level, level + 1)
@@ -85,8 +103,8 @@ class OneSidedEstimator(ComplierEstimator):
         # In each pair, the forced group comes first.
         fitted, residual = {
             "all": ((1.0, 0.0), (forced + odds, 0.0 * free)),
-            _GROUPS[self.level]: ((forced, free), (forced, free)),
-            _GROUPS[1 - self.level]: ((-free, free), (-odds, free)),
+            GROUPS[self.level]: ((forced, free), (forced, free)),
+            GROUPS[1 - self.level]: ((-free, free), (-odds, free)),
         }[population]
         return (fitted[::-1], residual[::-1]) if self.level else (fitted, residual)
 
@@ -127,7 +145,7 @@ class OneSidedResults(ComplierResults):
         """Any population has one identified level, so the refusal waits for the doses."""
         estimator = self._estimator
         population = estimator.default_population if population is None else population
-        if population not in ("all", _GROUPS[estimator.level]):
+        if population not in ("all", GROUPS[estimator.level]):
             return super()._query(population, where, at)
         target, whom = super()._query(estimator.populations[0], where, at)
         whom = whom.replace(PEOPLE[target.population], PEOPLE[population], 1)

@@ -35,6 +35,8 @@ from cipy.results.fitted import At, Query
 #: On the scale of atanh(rho): a level this close to zero is near the failure of (E.2), and a 95%
 #: set this wide leaves the effects unsettled.
 _NEAR_ZERO, _WIDE = 0.1, 0.6
+#: The share of outcomes that may lie where only one level has any.
+_APART = 0.1
 
 
 def dependence_terms(
@@ -184,6 +186,17 @@ class AcrossLevels(RestrictedEstimator):
             f"median share of the information about the dependence; want under {checks.WEAK_SHARE}"
         )
         yield Check("penalty share", share, detail, problem if share > checks.WEAK_SHARE else None)
+        arms = [design.y[design.d == level] for level in (0, 1)]
+        beyond = (design.y < max(map(np.min, arms))) | (design.y > min(map(np.max, arms)))
+        share = float(design.weights @ beyond / design.nobs)
+        problem = Note(
+            f"{share:.0%} of outcomes lie outside the range of the other level of "
+            f"{design.treatment.name}. There restriction='treatment' has nothing to compare, and "
+            "the penalty sets the dependence. Means and outer quantiles lean on that.",
+            "weak",
+        )
+        detail = f"share of outcomes beyond the other level's range; want under {_APART}"
+        yield Check("common range", share, detail, problem if share > _APART else None)
 
 
 class AcrossOutcomes(RestrictedEstimator):
@@ -199,7 +212,7 @@ class AcrossOutcomes(RestrictedEstimator):
         )
         if len(own) < 2:
             raise IdentificationError(
-                f"restriction='outcome' compares outcome values with each other, but {design.outcome} "
+                f"restriction='outcome' compares outcome values, but {design.outcome} "
                 f"has fewer than three common values where {design.treatment.name} = {label}. Use "
                 "restriction='instrument' or 'treatment'."
             )
@@ -239,9 +252,7 @@ class AcrossOutcomes(RestrictedEstimator):
             "weak",
         )
         for name, gap in gaps.items():
-            detail = (
-                f"from the dependence's 95% set to zero, where (E.2) fails; want over {_NEAR_ZERO}"
-            )
+            detail = f"of the dependence's 95% set, on the fitted scale; want over {_NEAR_ZERO}"
             yield Check(f"distance from zero, {name}", gap, detail, zero if name in near else None)
             width = float(np.ptp(sets[name]))
             problem = None if width <= _WIDE else zero if name in near else loose

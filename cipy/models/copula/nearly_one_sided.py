@@ -1,0 +1,131 @@
+"""Nearly one-sided non-compliance: a level's dependence rests on a handful of rows.
+
+At thresholds that none of those rows happens to lie beyond, their scores are all near zero, and
+neither the sandwich nor resampling sees how little is known. The model's own variance does.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.errors import Note
+from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load
+from cipy.inference.estimator import Check
+from cipy.models.copula.discrete import Level
+from cipy.models.copula.estimator import CopulaEstimator, Settings
+from cipy.models.copula.instruments import Coding
+from cipy.models.copula.one_sided import GROUPS, level_counts, values_text
+from cipy.models.copula.selected import SelectedOutcome
+from cipy.numerics.linear import blocks
+from cipy.numerics.newton import Status
+from cipy.numerics.noise import Noise
+
+#: With fewer rows than this at the other instrument values, the user is warned.
+_FEW = 100
+
+
+class Thin(NamedTuple):
+    """A level that nearly all of its rows take at one instrument value."""
+
+    level: int
+    rows: int  #: its rows at the other values
+    among: int  #: all rows at those values
+    where: str  #: those values, in words
+
+    def check(self) -> Check:
+        """What to tell the user."""
+        own, other = GROUPS[self.level], GROUPS[1 - self.level]
+        problem = Note(
+            f"Non-compliance is nearly one-sided: only {self.rows:,} of {self.among:,} rows with "
+            f"{self.where} are {own}. Effects for everyone and for the {other} rest on those rows, "
+            f"and lean toward ignoring selection. Those for population={own!r} barely need them.",
+            "weak",
+        )
+        detail = f"{own} rows with {self.where}; want {_FEW} or more"
+        return Check("nearly one-sided", self.rows, detail, problem if self.rows < _FEW else None)
+
+
+def thin_side(coding: Coding) -> Thin | None:
+    """The level, if any, that is rare at all but one of the compared instrument values.
+
+    A level that nearly everyone takes at that one value leaves little to extrapolate.
+    """
+    design = coding.design
+    if design.treatment.kind != "binary" or design.instrument_values is None:
+        return None
+    counts = level_counts(design)
+    compared = np.array(coding.pair or range(counts.shape[1]))
+    for level in (0, 1):
+        main = compared[np.argmax(counts[level, compared])]
+        others = compared[compared != main]
+        rows, among = int(counts[level, others].sum()), int(counts[:, others].sum())
+        usual = counts[level, main] / counts[:, main].sum()
+        if rows / among < min(0.1, usual / 5.0) and usual < 0.85:
+            return Thin(level, rows, among, values_text(design, others))
+    return None
+
+
+class ThinOutcome(SelectedOutcome):
+    """An outcome equation whose dependence is never more certain than its information allows."""
+
+    def _shortfall(self, parameters: Parameters, weights: Array) -> Array:
+        """Thresholds by coefficients: one standard deviation of what the scores leave out."""
+        inside, split, totals = self._inside(parameters), self.split, self.totals(weights)
+        selected = self._selected(parameters, self.rows)
+        information = np.diag(selected.ridge(self.penalty)) + [
+            selected.likelihood(totals, float(threshold), at)[2]
+            for threshold, at in zip(self.thresholds, inside, strict=True)
+        ]
+        direction = np.linalg.inv(information)[:, split]
+        variance, seen = direction[:, split], self.penalty * np.sum(direction[:, split:] ** 2, 1)
+        for block in blocks(len(self.rows), max(BLOCK_ENTRIES // len(self.thresholds), 16)):
+            part = self._selected(parameters, self.rows[block])
+            on_a, on_t = part.residuals(self.thresholds, inside)
+            moved = on_a * (part.x @ direction[:, :split].T) + on_t * (
+                part.g @ direction[:, split:].T
+            )
+            seen += totals[block] @ moved**2
+        own = weights[self.subset]
+        missing = np.maximum(variance - seen, 0.0) * (own @ own) / own.sum()
+        missing[parameters[f"{self.name}.status"] == Status.CONSTANT] = 0.0
+        size = np.sqrt(np.minimum(missing, 1.0)) / variance
+        return (size[:, None] * direction) @ self._transform.T
+
+    def fit(
+        self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
+    ) -> Parameters:
+        found, key = super().fit(weights, fitted, start, noise), f"{self.name}.shortfall"
+        if start is None or noise is None:
+            return found | {key: self._shortfall(fitted | found, weights)}
+        found[f"{self.name}.coef"] += noise.normal(1) * start[key]
+        return found
+
+    def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
+        own, shortfall = super().linearise(parameters, loads), parameters[f"{self.name}.shortfall"]
+        missing = {load.average: np.sum(load.gradient * shortfall, axis=1) for load in loads}
+        return own._replace(priors=[*own.priors, missing])
+
+
+class NearlyOneSided(CopulaEstimator):
+    """Algorithm 5.1, with the thin level's intervals guarded."""
+
+    def __init__(
+        self, coding: Coding, thresholds: Array, doses: Array, settings: Settings, thin: Thin
+    ) -> None:
+        self.thin = thin
+        super().__init__(coding, thresholds, doses, settings)
+
+    def _level(self, number: int) -> Level:
+        level = super()._level(number)
+        if number == self.thin.level:
+            own = level.regression
+            rows, how = (own.first, number, own.subset), (own.copula, own.g, (), own.penalty)
+            level.regression = ThinOutcome(own.name, *rows, own.thresholds, *how)
+            level.regression.names = own.names
+        return level
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        yield self.thin.check()
+        yield from super().checks(parameters)
