@@ -21,7 +21,7 @@ _FEWEST_VALUES = 5
 
 def read_mesh(given: Grid, thinnest: float) -> Array:
     """The levels that ``mesh`` asks for. A count also gets tail levels, down to ``thinnest``."""
-    if not lists_points(given) or np.ndim(given) == 0:
+    if not lists_points(given) or not np.iterable(given):
         return mesh_levels(check_count("mesh", given, 9, _MAX_LEVELS), thinnest)
     levels = np.unique(probabilities("mesh", given))
     if not 9 <= len(levels) <= _MAX_LEVELS + 16 or levels[0] > 0.1 or levels[-1] < 0.9:

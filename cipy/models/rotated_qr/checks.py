@@ -30,9 +30,8 @@ def first_step(
     yield Check("propensity failed", failed, "want 0", problem if failed else None)
 
     values = design.instrument_values
-    if values is None:
-        edges = np.quantile(scores, np.arange(1, 10) / 10)
-    groups = np.searchsorted(edges, scores) if values is None else values.codes
+    deciles = np.searchsorted(np.quantile(scores, np.arange(1, 10) / 10), scores)
+    groups = deciles if values is None else values.codes
     errors = design.weights * (design.d - scores)
     cells = groups * design.nunits + design.units
     distinct, codes = np.unique(cells, return_inverse=True)

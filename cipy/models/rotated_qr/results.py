@@ -119,15 +119,15 @@ class RotatedResults(Results):
         return Estimate(found, self._by_arm(pd.DataFrame(index=[0])), labels)
 
     def copula_function(
-        self, u: ArrayLike, v: ArrayLike, *, where: str | None = None, at: At = None
+        self, quantiles: ArrayLike, v: ArrayLike, *, where: str | None = None, at: At = None
     ) -> Estimate:
-        """Each arm's copula, P(outcome's rank <= u, selection rank <= v), at every pair."""
-        ranks, selection = probabilities("u", u), probabilities("v", v)
+        """Each arm's copula, P(outcome's rank <= quantile, selection rank <= v), at every pair."""
+        ranks, selection = probabilities("quantiles", quantiles), probabilities("v", v)
         if len(ranks) * len(selection) > MAX_POINTS:
-            raise CipyError(f"u and v make more than {MAX_POINTS:,} pairs. Use fewer points.")
+            raise CipyError(f"quantiles and v make over {MAX_POINTS:,} pairs. Use fewer points.")
         family, (sample, query) = self._rotated.family, self._copulas(where, at)
         sample = sample.map(lambda a: np.apply_along_axis(family.cdf, -1, a, ranks, selection))
-        pairs = {"u": np.repeat(ranks, len(selection)), "v": np.tile(selection, len(ranks))}
+        pairs = {"quantile": np.repeat(ranks, len(selection)), "v": np.tile(selection, len(ranks))}
         labels = self._labels(f"Copula ({family.name})", query, signed=False)
         return Estimate(Intervals(sample), self._by_arm(pd.DataFrame(pairs)), labels)
 
