@@ -32,6 +32,7 @@ def worded(*words):
         (worded("treated", "Treated ", "control"), "d has values that differ only by case"),
         (worded("red", "blue"), r"which value of d means treated.*I\(d == "),
         (worded("low", "mid", "high"), "d is unordered text.*ordered=True"),
+        ({"x1": np.array(["Genève", "Gene\u0300ve.", "Bern"])[ROW % 3]}, r"x1 .*encoding.*C\(x1\)"),
         ({"y": 1.0}, "outcome y is constant"),
         ({"d": 1}, "treatment d is constant"),
         ({"z": 1}, "instrument z is constant"),

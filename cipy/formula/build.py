@@ -100,11 +100,13 @@ def _reads_numbers(factor: Expression, roles: Roles) -> bool:
 def _note_lookalikes(roles: Roles, values: Values, notes: list[Note]) -> None:
     for factor, value in values.items():
         if isinstance(value, Categories) and (similar := lookalikes(value.values)):
-            message = f"{factor.text} has values that differ only by case or spaces"
-            if factor in roles.covariate_factors():
+            message = f"{factor.text} has values that differ only by case, spaces or encoding"
+            covariate = factor in roles.covariate_factors()
+            if covariate and factor.categorical:
                 notes.append(Note(f"{message}, and they count as different: {listing(similar)}."))
             else:
-                mend = "Clean them with .str.strip().str.lower()."
+                mend = "Clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
+                mend += f" If they do differ, write C({factor.text})." * covariate
                 raise DataError(f"{message}: {listing(similar)}. {mend}")
 
 

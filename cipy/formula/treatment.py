@@ -1,6 +1,7 @@
 """Reading the treatment's type, and which of two values means "treated"."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,11 +70,12 @@ class Treatment:
 
 
 def _folded(label: Any) -> str:
-    return " ".join(str(label).split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\0", " ").split())
+    return text.casefold().rstrip(".") or text
 
 
 def lookalikes(values: pd.Categorical) -> list[str]:
-    """Labels that differ from another only by case or spaces."""
+    """Labels that differ from another only by case, spaces, a full stop or Unicode form."""
     folded = pd.Index([_folded(label) for label in values.categories])
     return [repr(label) for label in values.categories[folded.duplicated(keep=False)]]
 
