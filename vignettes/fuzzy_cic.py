@@ -62,8 +62,8 @@ res.probability_effects([12, 14]).plot()
 # ## Ties give bounds too
 #
 # In 1980 Kentucky raised injury benefits for high earners (Meyer, Viscusi and Durbin 1995). Did
-# they stay off work longer? The design is sharp, but time off is counted in weeks, so a worker's rank
-# is known only within a range.
+# they stay off work longer? The design is sharp, but time off is counted in weeks, so a worker's
+# rank is known only within a range.
 
 # %%
 injury = cipy.datasets.load("injury").query("ky == 1").eval("raised = highearn * afchnge")
