@@ -116,6 +116,7 @@ def test_the_type_can_be_overridden_where_that_makes_sense(data):
         ("y ~ d | z + nowhere(x1)", "'nowhere' .* is not defined"),
         ("y ~ d + d:z | z", "two roles"),
         ("y ~ d | did(z)", "two columns"),
+        ("y ~ z | did(z, g)", r"I\(z \* g\)"),
         ("", "no outcome"),
         (None, "must be text"),
     ],

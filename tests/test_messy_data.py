@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cipy
+from tests.methods import CASES, sample
 
 FORMULA = "y ~ d | z + age + I(age**2) + g"
 
@@ -174,3 +175,9 @@ def test_heavy_ties_few_clusters_and_doses_outside_the_data():
         res = fit("y ~ d | z", data, d_grid=[-0.5, 0.5, 99])
     with pytest.raises(cipy.IdentificationError, match="outside the data"):
         res.asf(99)
+
+
+def test_numeric_periods_run_forward_however_their_categories_are_listed():
+    case, data = CASES["fuzzy_cic"], sample("did")
+    listed = data.assign(t=pd.Categorical(data["t"], [1, 0]))
+    assert case.fit(listed, reps=0).params.equals(case.fit(reps=0).params)

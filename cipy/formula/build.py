@@ -186,6 +186,8 @@ def _grouping(factor: Expression, value: Value) -> Grouping:
             raise FormulaError(f"{factor.text} in did(...) must be a single column.")
         value = Categories(pd.Categorical(value))
     values = value.values
+    if not values.ordered and not isinstance(values.categories[0], str):
+        values = values.reorder_categories(values.categories.sort_values())
     ordered = bool(values.ordered) or not isinstance(values.categories[0], str)
     return Grouping(
         factor.text, values.codes.astype(np.int64), tuple(values.categories.tolist()), ordered

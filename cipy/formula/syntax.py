@@ -226,6 +226,12 @@ def _assign(
     designs = [term for term in right if any(f.call == "did" for f in term)]
     did = _read_did(designs) if designs else ()
     rest = [term for term in right if term not in designs]
+    if len(treatment) == 1 and treatment[0] in did:
+        raise FormulaError(
+            f"{spell(treatment)} is the treatment, and also the group or period of did(...). The "
+            "treatment says who is treated in each period: in a sharp design, write "
+            f"I({did[0].text} * {did[1].text})."
+        )
     in_treatment = _Membership(treatment, "treatment", did)
     stray = [term for term in left if not in_treatment.split(term).own]
     if stray:

@@ -136,11 +136,6 @@ def _coded(name: str, values: pd.Categorical) -> tuple[Array, tuple[str, ...] | 
         if not values.ordered or labels == sorted(labels):
             return np.asarray(labels, dtype=np.float64)[values.codes], None
         labels = [level_name(label) for label in labels]
-    if similar := lookalikes(values):
-        raise DataError(
-            f"The treatment {name} has values that differ only by case or spaces: "
-            f"{listing(similar)}. Clean them with .str.strip().str.lower()."
-        )
     codes = values.codes.astype(np.float64)
     if len(labels) == 2:
         treated = affirmative(values)

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
 from cipy.results.estimate import Labels, coordinate_text
 
@@ -92,6 +92,11 @@ def draw_points(ax: Axes, x: Any, frame: pd.DataFrame, colour: Any) -> None:
         if "lower" in frame:
             ax.vlines(x, shown["lower"], shown["upper"], color=colour, lw=9)
     ax.plot(x, frame["estimate"], "o", color=colour, ms=7)
+    # A legend steers clear of patches, but not of vertical lines.
+    ends = frame[[name for name in _DRAWN if name in frame]].replace([np.inf, -np.inf], np.nan)
+    for place, low, high in zip(x, ends.min(axis=1), ends.max(axis=1), strict=True):
+        if np.isfinite(low):
+            ax.add_artist(Rectangle((place - 0.05, low), 0.1, high - low, visible=False))
 
 
 def _curve_name(key: Mapping[str, Any], labels: Labels) -> str:
