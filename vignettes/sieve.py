@@ -57,7 +57,7 @@ comparison.plot("asf")
 # %%
 
 
-def engel(d, u, theta):
+def engel(d: np.ndarray, u: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The slope at a share of 0.2 is theta[0], and the spread grows at the rate theta[1]."""
     return 0.2 + theta[0] * (d - 5.4) + (u - 0.2) * np.exp(theta[1] * (d - 5.4))
 
