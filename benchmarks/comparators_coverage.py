@@ -97,11 +97,12 @@ def _covers(estimate: cipy.Estimate, truth: Any) -> tuple[float, bool]:
     return ci.mean(), band.all()
 
 
-def one_sample(study: Study, bootstrap: str, seed: int) -> list[float]:
+def one_sample(study: Study, bootstrap: str, grid: int | None, seed: int) -> list[float]:
     """One row of the table, before averaging. What a fit refuses to give is NaN."""
     data, who = study.world.draw(study.n, seed), {"population": study.population}
     cluster = "cluster" if study.world.cluster_size > 1 else None
     settings = {"cluster": cluster, "bootstrap": bootstrap, "seed": seed, "n_jobs": 1}
+    settings |= {} if study.options is _TWO_STAGE else {"y_grid": grid}
     res = cipy.fit("y ~ d | z + x", data, **settings, **study.options)
     truth = potential_outcomes(study.world, study.population)
     effect, curves = np.diff(truth.mean(axis=1)), [np.nan] * 3
@@ -125,9 +126,10 @@ def main() -> None:
     parser = arguments(__doc__, samples=300)
     parser.add_argument("--designs", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--bootstrap", default="auto")
+    parser.add_argument("--grid", type=int, help="thresholds; fewer than the default are faster")
     options, rows = parser.parse_args(), []
     for name in options.designs:
-        study = partial(one_sample, STUDIES[name], options.bootstrap)
+        study = partial(one_sample, STUDIES[name], options.bootstrap, options.grid)
         samples = pd.DataFrame(replicate(study, options.samples, options.jobs), dtype=float)
         bias, square, _, *shares = samples.mean()
         row = [bias, square**0.5, samples[2].median(), *shares]

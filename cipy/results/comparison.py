@@ -7,14 +7,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cipy.errors import CipyError, IdentificationError, Note
+from cipy.errors import CipyError, IdentificationError, Note, listing
 from cipy.results.estimands import QUANTILES
+from cipy.results.estimate import Estimate
 from cipy.results.fitted import PEOPLE
 from cipy.results.results import Results
 from cipy.results.tables import Bracketed, Exact, Report, Section, Span, Tabular, frame_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _whom(res: Results) -> str:
+    """Two-stage least squares speaks for everyone only by giving them all one effect."""
+    return PEOPLE[res._estimator.headline.population] + " alike" * (res.method == "2sls")
+
+
+def _plotted(
+    res: Results, kind: str, alpha: float, arguments: dict[str, Any]
+) -> tuple[Estimate, pd.DataFrame, list[str]]:
+    """An estimand, its rows and their coordinates. A mean effect stands in for quantile effects."""
+    if kind != "qte" or "quantile" in res._usual_table:
+        estimate = res._plotted(kind, arguments)
+        return estimate, estimate._frame(alpha), list(estimate._coordinates)
+    others, given = dict(arguments), arguments.get("quantiles")
+    others.pop("quantiles", None)
+    estimate = res._plotted("ate", others)
+    levels = pd.DataFrame({"quantile": QUANTILES if given is None else np.ravel(given)})
+    frame = estimate._frame(alpha).merge(levels, how="cross")
+    return estimate, frame, [*estimate._coordinates, "quantile"]
 
 
 class Comparison(Tabular):
@@ -49,7 +70,9 @@ class Comparison(Tabular):
                 value = Span(row["lower"], row["upper"]) if bounded else row["estimate"]
                 cells.setdefault(key, {})[column] = value, Bracketed(row["std_err"])
         rows: list[list[Any]] = []
-        for (contrast, level), found in sorted(cells.items()):
+        order = list(dict.fromkeys(contrast for contrast, _ in cells))
+        for contrast, level in sorted(cells, key=lambda key: (order.index(key[0]), key[1])):
+            found = cells[contrast, level]
             label = f"{f'Quantile {level:g}' if level else 'Average'} {contrast}".strip()
             pairs = [found.get(column, (np.nan, np.nan)) for column in range(len(tables))]
             rows += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
@@ -57,7 +80,7 @@ class Comparison(Tabular):
         rows += [
             ["Outcome", *(res._design.outcome for res in fits)],
             ["Method", *(res.method for res in fits)],
-            ["Effects for", *(PEOPLE[res._estimator.headline.population] for res in fits)],
+            ["Effects for", *map(_whom, fits)],
             *[["Contrast", *(table["contrast"].iloc[0] for table in tables)]] * (not several),
             ["Rows", *(Exact(res.nobs) for res in fits)],
         ]
@@ -72,30 +95,28 @@ class Comparison(Tabular):
         """Overlay one estimand. Among quantile effects, a constant effect is a level line."""
         from cipy.results import plots  # matplotlib loads only when it is needed
 
-        curves, shown = {}, None
+        curves, shown, outcomes = {}, None, []
         for name, res in self._results.items():
             try:
-                estimate = res._plotted(kind, arguments)
-                frame, coordinates = estimate._frame(alpha), list(estimate._coordinates)
+                estimate, frame, coordinates = _plotted(res, kind, alpha, arguments)
             except IdentificationError as error:
-                if kind != "qte" or "quantile" in res._usual_table:
-                    Note(f"{name} is left out of the plot: {error}").issue()
-                    continue
-                estimate = res._plotted(
-                    "ate", {k: v for k, v in arguments.items() if k != "quantiles"}
-                )
-                levels = pd.DataFrame({"quantile": np.ravel(arguments.get("quantiles", QUANTILES))})
-                frame = estimate._frame(alpha).merge(levels, how="cross")
-                coordinates = [*estimate._coordinates, "quantile"]
+                Note(f"{name} is left out of the plot: {error}").issue()
+                continue
+            outcomes.append(res._design.outcome)
             x = plots.along(frame, coordinates)
             if shown is None or "quantile" in estimate._coordinates:
                 shown = x, estimate._labels
             population = arguments.get("population", res._estimator.headline.population)
-            whom = "" if population == "all" else f" ({PEOPLE[population]})"
+            gap = " " if x else "\n"  # with no axis to run along, names are tick labels
+            whom = "" if population == "all" else f"{gap}({PEOPLE[population]})"
             for part, rows in plots.split_curves(frame, coordinates, x, estimate._labels).items():
                 curves[f"{name}{whom}{part and ': '}{part}"] = rows
         if shown is None:
             raise IdentificationError(f"None of these results has {kind}(). Plot another kind.")
+        if len(set(outcomes)) > 1:
+            Note(
+                f"These results have different outcomes: {listing(dict.fromkeys(outcomes))}."
+            ).issue()
         x, labels = shown
         return plots.plot_curves(
             curves, x, replace(labels, value=labels.value.split(", for ")[0]), alpha, ax

@@ -10,7 +10,8 @@ from cipy.formula.design import Design
 from cipy.formula.matrices import level_name
 from cipy.inference.averages import Rows
 from cipy.inference.regressions import Probit
-from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
+from cipy.models.copula.nearly_one_sided import ThinOutcome
+from cipy.models.copula.selected import MAX_CUT
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import Status
@@ -25,8 +26,11 @@ def by_level(design: Design, level: int | None, rows: Array) -> Array:
     return np.hstack([x, x * (design.d[rows, None] if level is None else level)])
 
 
-class PooledOutcome(SelectedOutcome):
-    """One likelihood over all rows, with separate slopes for each level and a common gamma."""
+class PooledOutcome(ThinOutcome):
+    """One likelihood over all rows, with separate slopes for each level and a common gamma.
+
+    In each tail one level has few outcomes, so the dependence there rests on a thin cell.
+    """
 
     def __init__(
         self,

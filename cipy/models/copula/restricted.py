@@ -241,9 +241,9 @@ class AcrossOutcomes(RestrictedEstimator):
         near = [name for name, gap in gaps.items() if gap < _NEAR_ZERO]
         wide = [name for name in sets if np.ptp(sets[name]) > _WIDE and name not in near]
         zero = Note(
-            "restriction='outcome' identifies nothing where the dependence is zero (condition E.2), "
-            f"and the data allow it to be near zero: {self.dependence_name} from {spans(near)}. "
-            "Read the bands, not the points, or use another restriction.",
+            "restriction='outcome' is not identified where the dependence is zero (condition "
+            f"E.2), and the data allow it to be near zero: {self.dependence_name} from "
+            f"{spans(near)}. Read the bands, not the points, or use another restriction.",
             "weak",
         )
         loose = Note(

@@ -1,0 +1,56 @@
+"""One-sided non-compliance: do 401(k) plans raise savings?
+
+People who join a 401(k) plan like to save, so comparing them with the rest overstates what the
+plan does. Whether an employer offers one is closer to chance, once income and age are held fixed
+(Abadie 2003). The data are 9,275 US households in 1991; `nettfa` is net financial assets in
+thousands of dollars. Nobody can join a plan that is not offered, and that limits what any method
+can learn.
+"""
+
+# %%
+import cipy
+
+data = cipy.datasets.load("k401ksubs")
+formula = "nettfa ~ p401k | e401k + inc + I(inc**2) + age + I(age**2) + marr + fsize"
+res = cipy.fit(formula, data)
+print(res.summary())
+
+# %% [markdown]
+# cipy sees that no household takes part without being eligible, and reports effects *on the
+# treated*. The ineligible show what everyone's assets would be without a plan. Taking away those
+# who were eligible and did not join leaves the participants' assets without one.
+#
+# Nothing shows what a plan would do for those who turn it down, so an effect for everyone is
+# refused.
+
+# %%
+try:
+    res.ate()
+except cipy.IdentificationError as error:
+    print(error)
+
+# %% [markdown]
+# ## Against the usual answers
+#
+# The same formula fits the comparators.
+
+# %%
+others = {"LATE": "late", "Exogenous": "exogenous", "2SLS": "2sls"}
+fits = {name: cipy.fit(formula, data, method=method) for name, method in others.items()}
+print(cipy.compare({"One-sided": res, **fits}))
+ax = cipy.compare({"One-sided": res, "2SLS": fits["2SLS"]}).plot()
+
+# %% [markdown]
+# Two-stage least squares gives one number for all. The gap between participants' assets with and
+# without a plan is a few thousand dollars at the bottom of the distribution, and several times
+# that in its upper half.
+#
+# ## What this means, and what it does not
+#
+# - The columns describe different people. *Compliers* are all who would join if offered a plan.
+#   The *treated* are those of them who were offered one, and they have higher incomes.
+# - No copula is involved. The estimate stands or falls with eligibility being as good as random
+#   given the covariates. Without them the effect is 26.8, since better-paid jobs offer more plans.
+# - Assets are very skewed, so the mean effect is more sensitive to how income enters the formula
+#   than the median effect is.
+# - Financial assets are not all of wealth. Participants may have moved savings out of housing.
