@@ -171,6 +171,7 @@ def test_influence_functions_match_a_change_of_weights(shares, options, populati
         ("y ~ y0 | z", {"restriction": "outcome"}, "needs a binary treatment"),
         ("I(y > 0) ~ d | z", {"restriction": "outcome"}, "fewer than three"),
         (FORMULA, {"restriction": "treatment", "invariant_at": (0, 1)}, "Leave one"),
+        (FORMULA, {"restriction": "outcome", "copula": "frank"}, "only the Gaussian"),
         (FORMULA, {"restriction": "outcomes"}, "Did you mean 'outcome'"),
     ],
 )

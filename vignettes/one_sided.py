@@ -8,6 +8,8 @@ can learn.
 """
 
 # %%
+import textwrap
+
 import cipy
 
 data = cipy.datasets.load("k401ksubs")
@@ -27,7 +29,7 @@ print(res.summary())
 try:
     res.ate()
 except cipy.IdentificationError as error:
-    print(error)
+    print(textwrap.fill(str(error), 80))
 
 # %% [markdown]
 # ## Against the usual answers

@@ -126,14 +126,11 @@ class ExogenousEstimator(AverageEstimator):
         yield from status_checks(parameters)
 
     def slow_checks(self, parameters: Parameters) -> Iterator[Check]:
-        sorted_and_not = [
-            [
-                replace(own, rearrange=sort).value(parameters, self.design.weights, self.headline)
-                for own in self.cdf_averages(self.headline)
-            ]
-            for sort in (True, False)
-        ]
-        yield rearrangement_check(float(np.abs(np.subtract(*sorted_and_not)).max()))
+        given, change = (parameters, self.design.weights, self.headline), 0.0
+        for own in self.cdf_averages(self.headline):
+            raw = replace(own, rearrange=False).value(*given)
+            change = max(change, float(np.abs(own.value(*given) - raw).max()))
+        yield rearrangement_check(change)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

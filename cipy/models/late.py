@@ -19,7 +19,7 @@ from cipy._typing import Array, Parameters
 from cipy.errors import CipyError, IdentificationError, Note, listing
 from cipy.formula.design import Design
 from cipy.formula.matrices import level_name
-from cipy.inference.averages import Average, AverageEstimator, Index
+from cipy.inference.averages import Average, AverageEstimator, Index, Rows
 from cipy.inference.checks import status_checks
 from cipy.inference.estimator import Check, Estimator, Target
 from cipy.inference.first_stage import strength_check
@@ -87,7 +87,8 @@ class ComplierEstimator(AverageEstimator):
                 f"{self.design.treatment.name} is the same at both values of "
                 f"{listing(self.design.instruments)}, so there are no compliers. Choose others."
             )
-        design, matrix, names = self.design, self.design.x.__getitem__, self.design.x_names
+        design, names = self.design, self.design.x_names
+        matrix: Rows = design.x.__getitem__
         if all((subset & own).any() for own in self.groups):
             coded = self._coded(design)
             matrix, names = coded.exogenous, names + coded.instrument_terms.names

@@ -142,7 +142,7 @@ class SteadyDependence(SelectedOutcome):
         # Halve the steps beside each dip that could be the deepest, which may be narrow.
         padded = np.r_[np.inf, deviances, np.inf]
         dips = (deviances <= np.minimum(padded[:-2], padded[2:])) & (deviances < 50.0)
-        for k in np.flatnonzero(dips[:-1] | dips[1:]):
+        for k in np.flatnonzero(dips[:-1] | dips[1:]).tolist():
             middle, start = (
                 levels[k : k + 2].mean(),
                 (found[levels[k]] + found[levels[k + 1]]) / 2.0,

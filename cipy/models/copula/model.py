@@ -131,6 +131,11 @@ class CopulaIV(Model):
                 f"restriction={restriction!r} lets the dependence differ between all instrument "
                 "values, and invariant_at= equates it at two. Leave one of them out."
             )
+        if form is AcrossOutcomes and self.copula != "gaussian":
+            raise CipyError(
+                f"restriction='outcome' takes only the Gaussian copula, not {self.copula!r}. Leave "
+                "copula= out, or use another restriction."
+            )
         return form
 
     def _settings(self) -> Settings:

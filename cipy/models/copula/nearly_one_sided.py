@@ -121,8 +121,8 @@ class NearlyOneSided(CopulaEstimator):
         level = super()._level(number)
         if number == self.thin.level:
             own = level.regression
-            rows, how = (own.first, number, own.subset), (own.copula, own.g, (), own.penalty)
-            level.regression = ThinOutcome(own.name, *rows, own.thresholds, *how)
+            rows, how = (own.first, number, own.subset, own.thresholds), (own.copula, own.g)
+            level.regression = ThinOutcome(own.name, *rows, *how, (), own.penalty)
             level.regression.names = own.names
         return level
 
