@@ -62,7 +62,9 @@ def study(name: str, samples: int, jobs: int, reps: int | None) -> list[Any]:
     options = {"identification": identification, "reps": reps}
     scores = np.array(replicate(partial(one_sample, world, truth, options), samples, jobs))
     errors = scores[np.isfinite(scores[:, 0]), 0]
-    accuracy = [errors.mean(), np.mean(errors**2) ** 0.5] if len(errors) else [None, None]
+    accuracy = (
+        [errors.mean(), np.mean(errors**2) ** 0.5] if 2 * len(errors) > samples else [None, None]
+    )
     return [name, *accuracy, *(None if np.isnan(s) else s for s in scores[:, 1:].mean(axis=0))]
 
 

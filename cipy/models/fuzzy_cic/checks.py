@@ -21,7 +21,8 @@ from cipy.models.fuzzy_cic.roles import Pretest, switching
 
 _SIDES = ("control", "switching")
 _WEAK = 10.0
-_OUTSIDE = 0.05
+#: Outcomes outside the controls' range, per complier: beyond what chance gives, and in all.
+_OUTSIDE, _MOST_OUTSIDE = 0.03, 0.15
 _FEW_CONTROLS = 10
 #: Ties are ignored if they hold under this many times 1 / sqrt(rows) of the earlier outcomes.
 #: Their interval is then a small part of a standard error.
@@ -106,15 +107,17 @@ def _support_check(weighted: Weighted, bounded: bool) -> Check:
     first, last = of.starts[4 * of.sources], of.starts[4 * of.sources + 1] - 1
     low, high = (np.take(of.places, end, mode="clip")[of.run // 4] for end in (first, last))
     outside = of.sums(weighted.weights * ((of.places < low) | (of.places > high)))[..., BEFORE]
-    outside = outside[_matched(weighted, bounded) > 0.0].sum()
-    share = outside / abs(weighted.compliers.sum())
+    carried, compliers = _matched(weighted, bounded), abs(weighted.compliers.sum())
+    outside = outside[carried > 0.0].sum()
+    chance = np.sum(2.0 * carried / (of.of_source(of.sizes)[..., CONTROLS_BEFORE] + 1.0))
+    share, limit = outside / compliers, min(chance / compliers + _OUTSIDE, _MOST_OUTSIDE)
     problem = Note(
         f"{outside / weighted.mass:.1%} of the switchers' earlier outcomes lie outside the range "
         f"of their controls', which is {share:.0%} of the number of compliers. They are matched "
-        "to the nearest control, which can bias means and the outer quantiles."
+        "to the nearest control, so means and tails may be biased, and their intervals too narrow."
     )
-    detail = f"earlier outcomes outside the controls' range, per complier; want under {_OUTSIDE:g}"
-    return Check("common support", share, detail, problem if share > _OUTSIDE else None)
+    detail = f"earlier outcomes outside the controls' range, per complier; want under {limit:.2f}"
+    return Check("common support", share, detail, problem if share > limit else None)
 
 
 def _thin_check(weighted: Weighted, bounded: bool) -> Check:
