@@ -101,7 +101,7 @@ def _matched(weighted: Weighted, bounded: bool) -> Array:
     return np.where(weighted.of.borrowed, 0.0, carried) if bounded else carried
 
 
-def _support_check(weighted: Weighted, bounded: bool) -> Check:
+def support_check(weighted: Weighted, bounded: bool) -> Check:
     """Assumption 4: each switcher's earlier outcome has a match among the controls."""
     of = weighted.of
     first, last = of.starts[4 * of.sources], of.starts[4 * of.sources + 1] - 1
@@ -189,7 +189,7 @@ def of_fit(rates: Rates, found: Compliers, parameters: Parameters) -> Iterator[C
     weighted, bounded = found.weighted, bool(parameters["bounded"])
     yield rank_check(rates, weighted.of)
     yield _stability_check(parameters)
-    yield _support_check(weighted, bounded)
+    yield support_check(weighted, bounded)
     yield _thin_check(weighted, bounded)
     yield from _monotone_checks(found, parameters)
     if not bounded:

@@ -8,9 +8,15 @@ import numpy as np
 from cipy._typing import Array
 from cipy.inference.draws import Sample
 from cipy.inference.estimator import Target
+from cipy.inference.grids import neighbours
 from cipy.inference.intervals import Intervals
 from cipy.inference.sets import BoundIntervals, SetIntervals
-from cipy.inference.shares import ShareDifferenceIntervals, ShareIntervals, on_mass_points
+from cipy.inference.shares import (
+    ShareDifferenceIntervals,
+    ShareIntervals,
+    on_mass_points,
+    size_ceilings,
+)
 from cipy.models.fuzzy_cic import checks, describe
 from cipy.models.fuzzy_cic.comparisons import AFTER
 from cipy.models.fuzzy_cic.distributions import Compliers
@@ -123,17 +129,37 @@ class FuzzyEstimands(Results):
             y >= (grid.values[-1] if ends[1] else high)
         )
 
-    def _share_effects(
-        self, target: Target, shares: Sample, contrast: Array, certain: Array
-    ) -> Intervals:
-        """Intervals for probabilities in each arm, or for their contrasts."""
+    def _complier_rows(self, target: Target) -> float:
+        """About how many rows are compliers."""
         weighted = self._compliers(target).weighted
         later = weighted.of.sizes[..., AFTER].sum()
-        rows = np.array(max(later * abs(weighted.compliers.sum()) / weighted.mass, 1.0))
+        return max(later * abs(weighted.compliers.sum()) / weighted.mass, 1.0)
+
+    def _ceilings(self, target: Target, y: Array) -> Array:
+        """Sides by arms by outcomes: the largest sample size that a standard error may imply.
+
+        Past the last control the draws agree, although nothing is known there. So where support is
+        poor, a tail counts as no better known than the part of the distribution before it.
+        """
+        weighted, bounded = self._compliers(target).weighted, bool(self._parameters["bounded"])
+        if checks.support_check(weighted, bounded).problem is None:
+            return np.full((2, 2, len(y)), np.inf)
+        usual, rows = self._parameters["outcomes"], np.full((2, 1), self._complier_rows(target))
+        shares = self._clipped(target, usual)
+        ceilings = np.array([size_ceilings(side_of(shares, side), rows) for side in (0, 1)])
+        near = neighbours(usual, np.clip(y, usual[0], usual[-1]))
+        return ceilings[..., np.array(near)].min(axis=-2)
+
+    def _share_effects(
+        self, target: Target, shares: Sample, contrast: Array, certain: Array, ceilings: Array
+    ) -> Intervals:
+        """Intervals for probabilities in each arm, or for their contrasts."""
+        rows = np.array(self._complier_rows(target))
         effects = shares.map(lambda a: contrasted(a, contrast))
 
         def arms(side: int, which: Array) -> ShareIntervals:
-            return ShareIntervals(shares.map(lambda a: a[..., side, which, :]), rows, certain)
+            chosen = shares.map(lambda a: a[..., side, which, :])
+            return ShareIntervals(chosen, rows, certain, ceilings[side, which])
 
         def end(side: int) -> Intervals:
             high = arms(side, contrast.argmax(axis=1))
@@ -149,4 +175,6 @@ class FuzzyEstimands(Results):
 
     def _shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         shares, certain = self._clipped(target, y), self._certain(target, y)
-        return self._share_effects(target, shares, _over_arms(curves), certain)
+        return self._share_effects(
+            target, shares, _over_arms(curves), certain, self._ceilings(target, y)
+        )

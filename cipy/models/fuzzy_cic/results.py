@@ -135,7 +135,12 @@ class FuzzyResults(FuzzyEstimands):
         query, points = self._query(None, where, at), np.unique(numbers("cuts", cuts))
         shares = self._clipped(query.target, points).map(_between_cuts)
         shares = met(shares.centred_at(np.clip(shares.value, 0.0, 1.0)), 1.0)
-        found = self._share_effects(query.target, shares, np.array([[-1.0, 1.0]]), np.array(False))
+        ceilings = self._ceilings(query.target, np.r_[points[0], points, points[-1]])
+        ceilings, effect = (
+            np.minimum(ceilings[..., 1:], ceilings[..., :-1]),
+            np.array([[-1.0, 1.0]]),
+        )
+        found = self._share_effects(query.target, shares, effect, np.array(False), ceilings)
         ends = [f"{end:.10g}" for end in (-np.inf, *points, np.inf)]
         names = [
             f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(ends, ends[1:], strict=False)
