@@ -135,7 +135,9 @@ def test_infinite_draws_are_not_left_out():
     assert np.isfinite(found.pointwise(0.2)).all() and found.pointwise(0.05)[1] == np.inf
 
 
-@pytest.mark.parametrize("name", ["4 cells", "mixed", "count", "control rate +0.10"])
+@pytest.mark.parametrize(
+    "name", ["4 cells", "mixed", "count", "control rate +0.10", "untreated controls"]
+)
 def test_every_estimand_nests_plots_and_survives_a_file(name, tmp_path):
     world = WORLDS[name]
     res = fit(world.sample(3000, 0), world.formula, reps=50)
@@ -201,6 +203,7 @@ def test_periods_are_put_in_order(labels):
         ({"data": DATA.assign(g=1)}, "group g is constant"),
         ({"data": DATA.assign(d=DATA.g)}, "no compliers"),
         ({"data": DATA.assign(d=DATA.index % 3)}, "takes a binary treatment"),
+        ({"formula": "y ~ g | did(g, t)"}, "in a sharp design"),
         ({"support": (0, 1)}, "does not hold y"),
         ({"support": 5}, "support must be"),
         ({"support": (0, np.nan)}, "support must be"),
@@ -213,6 +216,10 @@ def test_periods_are_put_in_order(labels):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(cipy.CipyError, match=message):
         fit(**changes)
+
+
+def test_the_listing_of_unordered_periods_is_not_their_order():
+    assert_allclose(fit(DATA.assign(t=pd.Categorical(DATA.t, [1, 0]))).params, fit().params)
 
 
 def test_what_is_not_identified_is_refused():

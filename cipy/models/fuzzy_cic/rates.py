@@ -91,7 +91,7 @@ class Rates:
         owner = keys // design.nunits
         clusters = np.bincount(owner, minlength=count + 1)
         variance = np.bincount(owner, np.bincount(codes, scores) ** 2, count + 1)
-        variance *= clusters / np.maximum(clusters - 1, 1)
+        variance = variance * clusters / np.maximum(clusters - 1, 1)
         return np.where(clusters < FEW_CLUSTERS, np.maximum(variance, independent), variance)
 
     def pooled(self, links: Array, signs: Array | float = 1.0) -> Changes:
