@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from cipy._typing import Array
 from cipy.errors import CipyError, IdentificationError, Note, check_flag, check_number, listing
+from cipy.formula.design import Design
 from cipy.inference.draws import Draws, Sample
 from cipy.inference.grids import lists_points, numbers
 from cipy.inference.intervals import HypothesisTest, Intervals
@@ -21,11 +22,28 @@ from cipy.results.estimate import Estimate
 from cipy.results.fitted import At, Query
 from cipy.results.results import Results
 
+_FEW_ROWS = 30
+
 
 def _marginal(both: Array, v: float) -> Array:
     """Solve equation (D.5), from distributions stacked above their joints with V."""
     shares, joint = np.split(both, 2, axis=-2)
     return implied_correlation(ndtri(np.clip(shares, 1e-9, 1.0 - 1e-9)), ndtri(v), joint)
+
+
+def _tested_doses(design: Design, doses: Array) -> Array:
+    """A censored treatment's minimum, and up to three central doses.
+
+    With few rows on one side of a dose at some instrument value, its probit index is far from
+    normal, and the test would reject too often. So such doses are used only for want of others.
+    """
+    floor = doses[: int(design.treatment.kind == "censored" and doses[0] == design.d.min())]
+    central = np.setdiff1d(doses[np.arange(1, 4) * len(doses) // 4], floor)
+    if (values := design.instrument_values) is not None and len(central):
+        sides = [(design.d <= dose, design.d > dose) for dose in central]
+        rows = np.array([min(values.total(side).min() for side in pair) for pair in sides])
+        central = central[rows >= min(_FEW_ROWS, rows.max())]
+    return np.r_[floor, central]
 
 
 class CopulaResults(Results):
@@ -128,9 +146,7 @@ class CopulaResults(Results):
         levels = np.array([0.15, 0.3, 0.5, 0.7, 0.85])
         thresholds = np.unique(weighted_quantile(design.y, levels, design.weights))
         thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
-        doses = fitted.doses
-        if not design.treatment.discrete:
-            doses = np.unique(doses[[0, len(doses) // 4, len(doses) // 2, 3 * len(doses) // 4]])
+        doses = fitted.doses if design.treatment.discrete else _tested_doses(design, fitted.doses)
         coding = Coding(design, saturate=fitted.coding.saturate, expand=True)
         estimator = CopulaEstimator(coding, thresholds, doses, fitted.settings)
         draws = Draws("multiplier", max(self._draws.reps, 999), self._draws.seed)
