@@ -55,7 +55,6 @@ class Study:
     world: World
     options: dict[str, Any] = field(default_factory=dict)
     population: str = "all"
-    n: int = 2000
 
 
 _CONSTANT = World(rho=((0.4, 0.4),) * 2, scale=1.0)
@@ -83,7 +82,7 @@ STUDIES = {
     "treatment, weak": Study(World(shares=(0.48, 0.52), rho=((0.2, 0.6),) * 2), _TREATMENT),
     "outcome": Study(World(rho=((0.3, 0.6), (0.7, 0.4))), _OUTCOME),
     "outcome, rho = 0": Study(World(rho=_NONE), _OUTCOME),
-    "outcome, strong": Study(World((0.1, 0.9), ((0.7, 0.85), (0.85, 0.7))), _OUTCOME, n=5000),
+    "outcome, strong": Study(World((0.1, 0.9), ((0.7, 0.85), (0.85, 0.7))), _OUTCOME),
 }
 
 
@@ -99,7 +98,7 @@ def _covers(estimate: cipy.Estimate, truth: Any) -> tuple[float, bool]:
 
 def one_sample(study: Study, bootstrap: str, grid: int | None, seed: int) -> list[float]:
     """One row of the table, before averaging. What a fit refuses to give is NaN."""
-    data, who = study.world.draw(study.n, seed), {"population": study.population}
+    data, who = study.world.draw(2000, seed), {"population": study.population}
     cluster = "cluster" if study.world.cluster_size > 1 else None
     settings = {"cluster": cluster, "bootstrap": bootstrap, "seed": seed, "n_jobs": 1}
     settings |= {} if study.options is _TWO_STAGE else {"y_grid": grid}

@@ -248,7 +248,8 @@ class AcrossOutcomes(RestrictedEstimator):
         )
         loose = Note(
             f"Under restriction='outcome' the data say little about the dependence: they allow "
-            f"{self.dependence_name} from {spans(wide)}. Read the bands, not the points.",
+            f"{self.dependence_name} from {spans(wide)}. Estimates lean toward those that ignore "
+            "selection, and if it is strong, bands may be too narrow.",
             "weak",
         )
         for name, gap in gaps.items():
