@@ -82,7 +82,11 @@ def test_tests_over_whole_curves():
 @pytest.mark.parametrize(
     ("name", "formula", "options"),
     [
-        ("oregon", "doc_num ~ medicaid | selected + C(numhh)", {"weights": "weight", "cluster": "household_id"}),
+        (
+            "oregon",
+            "doc_num ~ medicaid | selected + C(numhh)",
+            {"weights": "weight", "cluster": "household_id"},
+        ),
         ("sleep", "happiness ~ sleep_night | encouraged + female + age", {}),
         ("fulton", "lquan ~ lprice | stormy", {}),
     ],
