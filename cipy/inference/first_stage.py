@@ -47,6 +47,18 @@ def linear_stages(design: Design, responses: Iterable[Array]) -> list[LinearStag
     return stages
 
 
+def conditional_strengths(design: Design) -> Array:
+    """Sanderson and Windmeijer's F: what moves each treatment term, beyond what moves the rest."""
+    terms, exogenous = design.treatment_terms.matrix(), design.exogenous()
+    instruments = exogenous @ orthonormaliser(exogenous, design.weights)[:, design.x.shape[1] :]
+    moved, rests = (instruments.T * design.weights) @ terms, []
+    for own in np.eye(terms.shape[1], dtype=bool):
+        others = np.linalg.lstsq(moved[:, ~own], moved[:, own], rcond=None)[0]
+        rests.append((terms[:, own] - terms[:, ~own] @ others)[:, 0])
+    statistics = np.array([stage.statistic for stage in linear_stages(design, rests)])
+    return statistics * len(moved) / (len(moved) - len(rests) + 1)
+
+
 def strength_check(design: Design) -> Check:
     """The first-stage F statistic, with a warning if it is low."""
     statistic = linear_stages(design, [design.d])[0].statistic

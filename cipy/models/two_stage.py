@@ -14,7 +14,7 @@ from cipy.errors import IdentificationError, Note, listing
 from cipy.formula.design import Design
 from cipy.inference import multiplier
 from cipy.inference.estimator import Check, Estimator, Influence, Target
-from cipy.inference.first_stage import WEAK_F, linear_stages, strength_check
+from cipy.inference.first_stage import WEAK_F, conditional_strengths, strength_check
 from cipy.inference.grids import dose_grid
 from cipy.inference.intervals import HypothesisTest, Intervals
 from cipy.models.base import Model
@@ -208,15 +208,7 @@ class TwoStageEstimator(Estimator):
         if len(names) == 1 and design.treatment_terms.plain:
             yield strength_check(design)
             return
-        # Sanderson and Windmeijer: the instruments must move what the other terms leave of each.
-        terms, count = design.treatment_terms.matrix(), len(design.instrument_terms.names)
-        moved = (self._coordinates[0][:, self.split :].T * design.weights) @ terms
-        for j, name in enumerate(names):
-            slopes = np.linalg.lstsq(np.delete(moved, j, 1), moved[:, j], rcond=None)[0]
-            rest = terms[:, j] - np.delete(terms, j, 1) @ slopes
-            statistic = (
-                linear_stages(design, [rest])[0].statistic * count / (count - len(names) + 1)
-            )
+        for name, statistic in zip(names, conditional_strengths(design), strict=True):
             problem = Note(
                 f"The instruments barely move {name} apart from the treatment's other terms "
                 f"(conditional F = {statistic:.1f}, under {WEAK_F:g}). Estimates may be far off, "

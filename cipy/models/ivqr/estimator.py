@@ -10,10 +10,10 @@ from cipy._typing import Array, Parameters
 from cipy.errors import DataError, IdentificationError, Note, listing
 from cipy.formula.design import Design
 from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.first_stage import WEAK_F, linear_stages, strength_check
+from cipy.inference.first_stage import WEAK_F, conditional_strengths, strength_check
 from cipy.inference.processes import mass_point_check
 from cipy.models.ivqr.inverse import Problem, ScoreTest, Solution
-from cipy.numerics.linear import blocks, orthonormaliser
+from cipy.numerics.linear import blocks
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
 from cipy.numerics.processes import process_cdf
@@ -125,18 +125,7 @@ class IVQREstimator(Estimator):
         )
 
     def _separate_strength(self) -> Check:
-        """Sanderson and Windmeijer's F: what moves each term, beyond what moves the others."""
-        design, terms = self.design, self.design.treatment_terms.matrix()
-        exogenous, count = design.exogenous(), terms.shape[1]
-        instruments = (exogenous @ orthonormaliser(exogenous, design.weights))[
-            :, design.x.shape[1] :
-        ]
-        slopes, rests = (instruments.T * design.weights) @ terms, []
-        for own in np.eye(count, dtype=bool):
-            others = np.linalg.lstsq(slopes[:, ~own], slopes[:, own], rcond=None)[0]
-            rests.append((terms[:, own] - terms[:, ~own] @ others)[:, 0])
-        least = min(stage.statistic for stage in linear_stages(design, rests))
-        least *= len(slopes) / (len(slopes) - count + 1)
+        design, least = self.design, conditional_strengths(self.design).min()
         problem = Note(
             f"The instruments barely tell {listing(design.treatment_terms.names)} apart (F = "
             f"{least:.1f}). Estimates may be far off, and intervals too narrow. test_effect() "
