@@ -95,7 +95,9 @@ def test_real_data_agree_with_two_stage_least_squares(name, formula, options):
     data = unshipped(name)
     res, linear = (cipy.fit(formula, data, method=m, **options) for m in ("copula", "2sls"))
     assert np.isfinite(pd.concat([res.params, res.bse])).all()
-    assert abs(res.params.iloc[0] - linear.params.iloc[0]) < 2 * linear.bse.iloc[0]
+    # With a binary treatment, 2SLS is the effect for compliers.
+    effect = res.ate(population="compliers" if res.treatment_type == "binary" else "all")
+    assert abs(effect.values[0] - linear.params.iloc[0]) < linear.bse.iloc[0]
 
 
 def test_thresholds_that_land_on_different_peaks_warn_and_widen_the_intervals():

@@ -85,6 +85,8 @@ class Comparison(Tabular):
             ["Rows", *(Exact(res.nobs) for res in fits)],
         ]
         notes = ["Effects per unit of the treatment, with standard errors in parentheses."]
+        remarks = (estimate._intervals.remark for res in fits for estimate in res._headlines)
+        notes += dict.fromkeys(filter(None, remarks))
         for name, res in self._results.items():
             notes += [f"{name}: {text}" for text in res.warnings if text.startswith("Warning")]
         return Report("Comparison of effects", [Section("", ["", *self._results], rows)], notes)
