@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import joblib
+import numpy as np
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +30,17 @@ def _quietly(function: Callable[..., Any], *args: Any) -> Any:
 def replicate(function: Callable[[int], Any], samples: int, jobs: int) -> list[Any]:
     """``function(seed)`` for the seeds from 0, in order."""
     return joblib.Parallel(jobs)(joblib.delayed(_quietly)(function, k) for k in range(samples))
+
+
+def score(estimate: cipy.Estimate, truth: Any) -> list[float]:
+    """The mean error and squared error, the share of intervals that cover, and if the band does."""
+    frame, truth = estimate.to_frame(), np.asarray(truth)
+    error = frame["estimate"].to_numpy() - truth
+    ci, band = (
+        (frame[f"{kind}_lower"] <= truth + 1e-9) & (truth - 1e-9 <= frame[f"{kind}_upper"])
+        for kind in ("ci", "band")
+    )
+    return [error.mean(), np.mean(error**2), ci.mean(), band.all()]
 
 
 def show(title: str, headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

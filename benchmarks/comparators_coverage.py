@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, replicate, show
+from common import arguments, replicate, score, show
 from scipy.special import ndtr, ndtri
 
 import cipy
@@ -86,14 +86,9 @@ STUDIES = {
 }
 
 
-def _covers(estimate: cipy.Estimate, truth: Any) -> tuple[float, bool]:
+def _covers(estimate: cipy.Estimate, truth: Any) -> list[float]:
     """The share of intervals that cover, and whether the band does."""
-    frame = estimate.to_frame()
-    ci, band = (
-        (frame[f"{kind}_lower"] <= truth) & (truth <= frame[f"{kind}_upper"])
-        for kind in ("ci", "band")
-    )
-    return ci.mean(), band.all()
+    return score(estimate, truth)[2:]
 
 
 def one_sample(study: Study, bootstrap: str, grid: int | None, seed: int) -> list[float]:

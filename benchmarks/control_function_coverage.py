@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import arguments, replicate, show
+from common import arguments, replicate, score, show
 from scipy import stats
 
 import cipy
@@ -68,14 +68,6 @@ DESIGNS = {
 }
 
 
-def _score(estimate: cipy.Estimate, truth: Any) -> list[float]:
-    """Bias, squared error, the share of intervals that cover, and whether the band does."""
-    table = estimate.to_frame()
-    gaps = table.sub(np.broadcast_to(truth, len(table)), axis=0).round(9)
-    inside = gaps.eval("ci_lower <= 0 <= ci_upper"), gaps.eval("band_lower <= 0 <= band_upper")
-    return [gaps.estimate.mean(), (gaps.estimate**2).mean(), inside[0].mean(), inside[1].all()]
-
-
 def one_sample(design: Design, truth: Any, options: Any, seed: int) -> dict[str, list[float]]:
     """Scores of each estimand, and whether the fit warned and the exogeneity test rejected."""
     res = cipy.fit(
@@ -92,9 +84,9 @@ def one_sample(design: Design, truth: Any, options: Any, seed: int) -> dict[str,
     )
     y, pair = np.arange(4.0) if design.count else np.linspace(-2, 2, 9), {"d1": 1.0, "d0": -1.0}
     return {
-        "cdf": _score(res.cdf(y), np.ravel([design.cdf(y, d) for d in DOSES])),
-        "qte": _score(res.qte(QUANTILES, **pair), truth[0]),
-        "ate": _score(res.ate(**pair), truth[1]),
+        "cdf": score(res.cdf(y), np.ravel([design.cdf(y, d) for d in DOSES])),
+        "qte": score(res.qte(QUANTILES, **pair), truth[0]),
+        "ate": score(res.ate(**pair), truth[1]),
         "rates": [
             any(note.startswith("Warning") for note in res.warnings),
             res.test_exogeneity().pvalue <= 0.05,

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import arguments, replicate, show
+from common import arguments, replicate, score, show
 
 import cipy
 
@@ -24,17 +24,6 @@ DESIGNS: dict[str, dict[str, Any]] = {
 QUANTILES = np.arange(2, 19) / 20
 
 
-def _score(estimate: cipy.Estimate, truth: Any) -> list[float]:
-    """The mean error and squared error, the share of intervals that cover, and if the band does."""
-    frame, truth = estimate.to_frame(), np.asarray(truth)
-    error = frame["estimate"].to_numpy() - truth
-    ci, band = (
-        (frame[f"{kind}_lower"] <= truth + 1e-9) & (truth - 1e-9 <= frame[f"{kind}_upper"])
-        for kind in ("ci", "band")
-    )
-    return [error.mean(), np.mean(error**2), ci.mean(), band.all()]
-
-
 def one_sample(design: dict[str, Any], bootstrap: str, seed: int) -> dict[str, list[float]]:
     """Scores of each estimand, at its default points."""
     sim = cipy.simulate(n=2000, seed=seed, **design)
@@ -45,10 +34,10 @@ def one_sample(design: dict[str, Any], bootstrap: str, seed: int) -> dict[str, l
     cdf, rho = res.cdf(d=doses), res.dependence(d=doses)
     y, central = (estimate.to_frame()["y"].unique() for estimate in (cdf, rho))
     return {
-        "cdf": _score(cdf, sim.cdf(y, doses)),
-        "qte": _score(res.qte(QUANTILES), np.ravel([sim.qte(QUANTILES, *p) for p in pairs])),
-        "ate": _score(res.ate(), [sim.ate(*pair) for pair in pairs]),
-        "dependence": _score(rho, sim.dependence(central, doses)),
+        "cdf": score(cdf, sim.cdf(y, doses)),
+        "qte": score(res.qte(QUANTILES), np.ravel([sim.qte(QUANTILES, *p) for p in pairs])),
+        "ate": score(res.ate(), [sim.ate(*pair) for pair in pairs]),
+        "dependence": score(rho, sim.dependence(central, doses)),
         "warned": [any(w.startswith("Warning") for w in res.warnings)],
     }
 

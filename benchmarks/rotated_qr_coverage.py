@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import rotated_qr_design as design
-from common import arguments, replicate, show
+from common import arguments, replicate, score, show
 
 import cipy
 
@@ -21,11 +21,8 @@ LEVELS = np.arange(1, 10) / 10
 
 
 def _covers(estimate: cipy.Estimate, truth: Any) -> list[float]:
-    frame = estimate.to_frame()
-    ci, band = (
-        frame[f"{k}_lower"].le(truth) & frame[f"{k}_upper"].ge(truth) for k in ("ci", "band")
-    )
-    return [ci.mean(), band.all()][: len(frame)]
+    """The share of intervals that cover; and with several rows, whether the band does."""
+    return score(estimate, truth)[2:][: len(estimate)]
 
 
 def one_sample(name: str, reps: int, seed: int) -> dict[str, list[float]]:
