@@ -46,7 +46,11 @@ def in_r(before: list[str], table: pd.DataFrame, *after: str) -> float:
     """The seconds that an R script prints, given the table as a file."""
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "data.csv", index=False)
-        return float(subprocess.check_output(["Rscript", *before, str(path), *after]))
+        command = ["Rscript", *before, str(path), *after]
+        try:
+            return float(subprocess.check_output(command, timeout=60))
+        except subprocess.TimeoutExpired:  # pfnb draws random rows, and now and then never ends
+            return float(subprocess.check_output(command, timeout=600))
 
 
 def _points(values: pd.Series, count: int, edge: float) -> Any:
