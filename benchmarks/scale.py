@@ -1,4 +1,4 @@
-"""How each method's time and peak memory grow with the rows. Run it on an idle Linux or macOS."""
+"""How each method's time and peak memory grow with the rows. On one thread; Linux or macOS."""
 
 import argparse
 import multiprocessing
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from common import show
+from threadpoolctl import threadpool_limits
 
 import cipy
 
@@ -60,6 +61,7 @@ def sample(treatment: str, covariates: int, rows: int) -> tuple[str, Any]:
 def measure(treatment: str, covariates: int, rows: int, options: dict[str, Any]) -> list[float]:
     """The seconds of a warm fit with its summary, and the process's peak memory in GB."""
     warnings.simplefilter("ignore", cipy.CipyWarning)
+    threadpool_limits(1)
     for size in (5000, rows):  # the first fit loads the compiled code
         formula, data = sample(treatment, covariates, size)
         began = time.perf_counter()
@@ -86,6 +88,7 @@ def main() -> None:
             alone(treatment, covariates, n, options) for n in (size // 10, size)
         )
         rows.append([name, covariates, f"{size:,}", small, large, large / small, peak])
+        print(*rows[-1], file=sys.stderr)
     headers = ["method", "covariates", "rows", "seconds at a tenth", "seconds", "ratio", "peak GB"]
     show("Fit and summary", headers, rows)
 
