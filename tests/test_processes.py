@@ -12,6 +12,7 @@ import joblib
 import psutil
 import pytest
 from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cipy
 from cipy.inference import refit
@@ -37,6 +38,14 @@ def serial(fitted):
 def test_one_seed_gives_one_result_on_any_backend(fitted, serial, backend):
     with joblib.parallel_config(backend=backend):
         assert_array_equal(drawn(fitted, n_jobs=2), serial)
+
+
+def test_fitting_and_drawing_restore_the_users_thread_setting(fitted):
+    with threadpool_limits(2):
+        before = threadpool_info()
+        with joblib.parallel_config(backend="threading"):
+            drawn(fitted.model.fit(), n_jobs=2)
+        assert threadpool_info() == before
 
 
 def test_dask_gives_the_serial_draws_even_when_a_worker_is_ended(fitted, serial):

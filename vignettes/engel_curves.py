@@ -58,6 +58,7 @@ def panels(fits: dict) -> Iterator:
 def engel_curves(fits: dict) -> None:
     """Quartiles and means against spending."""
     for ax, res in panels(fits):
+        ax.set_prop_cycle(color=["#0072B2", "#D55E00", "#009E73", "#000000"])
         curves = res.qsf([0.25, 0.5, 0.75]).to_frame(alpha=0.1).groupby("quantile")
         for label, rows in [*curves, ("mean", res.asf().to_frame(alpha=0.1))]:
             ax.plot(rows["d"], rows["estimate"], "--" if label == "mean" else "-", label=label)

@@ -14,6 +14,7 @@ from cipy.inference.estimator import Estimator, Target
 from cipy.inference.refit import draw_weights, refit
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
+from cipy.numerics.threads import one_thread
 
 MAX_REPS = 100_000
 KINDS = ("auto", "multiplier", "weighted", "empirical")
@@ -94,6 +95,12 @@ class Draws:
         self, estimator: Estimator, parameters: Parameters, name: str, target: Target, *args: Any
     ) -> Sample:
         """A functional and its draws."""
+        with one_thread():
+            return self._sample(estimator, parameters, name, target, *args)
+
+    def _sample(
+        self, estimator: Estimator, parameters: Parameters, name: str, target: Target, *args: Any
+    ) -> Sample:
         design = estimator.design
         value = estimator.evaluate(name, parameters, design.weights, target, *args)
         dof = np.inf if design.clusters is None else design.nunits - 1.0

@@ -7,13 +7,11 @@ import warnings
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import cloudpickle
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from cipy._typing import Array, Parameters
@@ -21,6 +19,7 @@ from cipy.errors import CipyError, CipyWarning
 from cipy.formula.design import Design
 from cipy.inference.estimator import Estimator
 from cipy.numerics.noise import Noise
+from cipy.numerics.threads import one_thread
 
 #: A draw's solution and its eager functionals; or why it failed.
 Refit = tuple[Parameters, dict[str, Array]] | str
@@ -42,11 +41,6 @@ def draw_weights(design: Design, kind: str, seed: int, number: int) -> Array:
     return weights / weights.mean()
 
 
-@cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @dataclass(frozen=True)
 class _Job:
     estimator: Estimator
@@ -55,8 +49,7 @@ class _Job:
     seed: int
 
     def run(self, numbers: Sequence[int]) -> list[Refit]:
-        # One thread everywhere: workers do not compete, and sums round the same way in each.
-        with _threads().limit(limits=1):
+        with one_thread():
             return [self._refit(number) for number in numbers]
 
     def _refit(self, number: int) -> Refit:

@@ -16,6 +16,7 @@ from cipy.inference import draws as resampling
 from cipy.inference.draws import Plan
 from cipy.inference.estimator import Estimator
 from cipy.models.table import check_suited
+from cipy.numerics.threads import one_thread
 from cipy.results.results import Results
 
 Same = TypeVar("Same", bound="Model")
@@ -162,8 +163,9 @@ class Model:
         model = replace(self, **options) if options else self
         estimator, notes = model._built
         plan = Plan.read(estimator, bootstrap, reps, seed, n_jobs, progress)
-        parameters = estimator.solve(model.design.weights)
-        problems = [check.problem for check in estimator.checks(parameters) if check.problem]
+        with one_thread():
+            parameters = estimator.solve(model.design.weights)
+            problems = [check.problem for check in estimator.checks(parameters) if check.problem]
         read = [n for n in model.design.notes if self._minds_ties or HEAVY_TIES not in n.message]
         notes = list(dict.fromkeys([*read, *notes, *problems]))
         for note in notes:
