@@ -8,6 +8,7 @@ from cipy._typing import Array, Parameters
 from cipy.errors import Note, listing
 from cipy.formula.design import Design
 from cipy.inference.estimator import Check
+from cipy.inference.grids import TIED_ROWS
 from cipy.numerics.newton import Status
 
 _STATUS_CHECKS = {
@@ -29,6 +30,13 @@ _STATUS_CHECKS = {
         "above zero, or a stronger instrument.",
     ),
 }
+
+
+def largest_tie(values: Array, weights: Array) -> tuple[float, float]:
+    """The commonest of the values that several rows take, and its share of the sample."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    mass = np.where(np.bincount(codes) >= TIED_ROWS, np.bincount(codes, weights), 0.0)
+    return float(distinct[mass.argmax()]), float(mass.max() / weights.sum())
 
 
 def status_checks(parameters: Parameters) -> Iterator[Check]:

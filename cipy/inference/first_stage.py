@@ -27,19 +27,30 @@ class LinearStage(NamedTuple):
     statistic: float  #: the F statistic of all of them
 
 
+def small_sample_factor(design: Design, columns: int) -> float:
+    """What multiplies a sandwich variance: n / (n - k), or G / (G - 1) * (n - 1) / (n - k)."""
+    rows, units = design.nobs, design.nunits
+    return units / (units - 1) * (rows - 1) / max(rows - columns, 1)
+
+
+def unit_totals(design: Design, scores: Array) -> Array:
+    """Rows of scores, summed within each independent unit."""
+    if design.clusters is None:
+        return scores
+    return np.column_stack([np.bincount(design.clusters, score) for score in scores.T])
+
+
 def linear_stages(design: Design, responses: Iterable[Array]) -> list[LinearStage]:
     """Regress each response on the covariates and the instruments."""
     matrix, weights, count = design.exogenous(), design.weights, design.nobs
     transform = orthonormaliser(matrix, weights)
     own = slice(design.x.shape[1], None)
-    matrix, units = matrix @ transform, design.nunits
-    correction = units / (units - 1) * (count - 1) / max(count - matrix.shape[1], 1)
+    matrix, correction = matrix @ transform, small_sample_factor(design, matrix.shape[1])
     stages = []
     for response in responses:
         slopes = (weights * response) @ matrix / count
         scores = matrix[:, own] * (weights * (response - matrix @ slopes) / count)[:, None]
-        if design.clusters is not None:
-            scores = np.column_stack([np.bincount(design.clusters, score) for score in scores.T])
+        scores = unit_totals(design, scores)
         variance, back = correction * scores.T @ scores, transform[own, own]
         wald = slopes[own] @ np.linalg.pinv(variance, hermitian=True) @ slopes[own]
         errors = np.sqrt(np.abs(np.diag(back @ variance @ back.T)))

@@ -14,7 +14,13 @@ from cipy.errors import IdentificationError, Note, listing
 from cipy.formula.design import Design
 from cipy.inference import multiplier
 from cipy.inference.estimator import Check, Estimator, Influence, Target
-from cipy.inference.first_stage import WEAK_F, conditional_strengths, strength_check
+from cipy.inference.first_stage import (
+    WEAK_F,
+    conditional_strengths,
+    small_sample_factor,
+    strength_check,
+    unit_totals,
+)
 from cipy.inference.grids import dose_grid
 from cipy.inference.intervals import HypothesisTest, Intervals
 from cipy.models.base import Model
@@ -34,18 +40,9 @@ Contrasts = tuple[tuple[float, ...], tuple[tuple[float, ...], ...]]
 _UNRELATED = 1e-8
 
 
-def small_sample_factor(design: Design, columns: int) -> float:
-    """What multiplies a sandwich variance: n / (n - k), or G / (G - 1) * (n - 1) / (n - k)."""
-    rows, units = design.nobs, design.nunits
-    return units / (units - 1) * (rows - 1) / max(rows - columns, 1)
-
-
 def _by_unit(design: Design, scores: Array) -> Array:
     """Weighted scores, summed within each independent unit."""
-    scores = scores * design.weights[:, None]
-    if design.clusters is None:
-        return scores
-    return np.column_stack([np.bincount(design.clusters, score) for score in scores.T])
+    return unit_totals(design, scores * design.weights[:, None])
 
 
 class TwoStageEstimator(Estimator):

@@ -6,9 +6,9 @@ from scipy.special import ndtr
 from cipy._typing import Array
 from cipy.errors import Note, listing
 from cipy.formula.design import Design
+from cipy.inference.checks import largest_tie
 from cipy.inference.estimator import Check
 from cipy.inference.first_stage import instrument_pull
-from cipy.inference.grids import TIED_ROWS
 from cipy.models.control_function.basis import Regressors
 from cipy.numerics.linear import weighted_quantile
 
@@ -18,15 +18,8 @@ HEAVY_TIE = 0.05
 _AMPLE_ROWS = 20
 
 
-def largest_tie(values: Array, weights: Array) -> float:
-    """The largest share of the sample at one repeated value."""
-    codes = np.unique(values, return_inverse=True)[1]
-    repeated = np.bincount(codes) >= TIED_ROWS
-    return float(np.bincount(codes, weights)[repeated].max(initial=0.0) / weights.sum())
-
-
 def _ties_check(role: str, name: str, values: Array, weights: Array, harm: str) -> Check:
-    share = largest_tie(values, weights)
+    share = largest_tie(values, weights)[1]
     problem = Note(f"{share:.0%} of rows share one value of {name}. {harm}")
     detail = f"largest share of rows at one {role} value; want under {HEAVY_TIE:g}"
     return Check(f"{role} ties", share, detail, problem if share >= HEAVY_TIE else None)

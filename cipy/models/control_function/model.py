@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cipy.errors import Note, check_choice, check_count, check_flag, check_number
+from cipy.inference.checks import largest_tie
 from cipy.inference.estimator import Estimator
 from cipy.inference.grids import MAX_POINTS, Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.control_function.basis import ControlBasis, Regressors
-from cipy.models.control_function.checks import HEAVY_TIE, largest_tie
+from cipy.models.control_function.checks import HEAVY_TIE
 from cipy.models.control_function.estimator import ControlEstimator, Settings
 from cipy.models.control_function.results import ControlResults
 from cipy.numerics.linear import weighted_quantile
@@ -103,7 +104,7 @@ class ControlFunction(Model):
     def _regression(self, notes: list[Note]) -> str:
         if self.regression is not None:
             return check_choice("regression", self.regression, ["quantile", "distribution"])
-        if largest_tie(self.design.y, self.design.weights) < HEAVY_TIE:
+        if largest_tie(self.design.y, self.design.weights)[1] < HEAVY_TIE:
             return "quantile"
         message = f"{self.design.outcome} has mass points, so regression='distribution' is used."
         notes.append(Note(message, "note"))

@@ -7,6 +7,7 @@ import numpy as np
 from cipy._typing import Array, Parameters
 from cipy.errors import DataError, Note
 from cipy.inference.estimator import Check
+from cipy.inference.first_stage import WEAK_F
 from cipy.inference.refit import draw_weights
 from cipy.models.fuzzy_cic.comparisons import (
     AFTER,
@@ -20,7 +21,6 @@ from cipy.models.fuzzy_cic.rates import FEW_CLUSTERS, Rates
 from cipy.models.fuzzy_cic.roles import Pretest, switching
 
 _SIDES = ("control", "switching")
-_WEAK = 10.0
 #: Outcomes outside the controls' range, per complier: beyond what chance gives, and in all.
 _OUTSIDE, _MOST_OUTSIDE = 0.03, 0.15
 _FEW_CONTROLS = 10
@@ -67,8 +67,8 @@ def rank_check(rates: Rates, comparisons: Comparisons) -> Check:
         "effects rest on few compliers, and their intervals may be too narrow.",
         "weak",
     )
-    detail = f"F for the change in the switchers' treatment rate; want over {_WEAK:g}"
-    return Check("rank condition", statistic, detail, problem if statistic < _WEAK else None)
+    detail = f"F for the change in the switchers' treatment rate; want over {WEAK_F:g}"
+    return Check("rank condition", statistic, detail, problem if statistic < WEAK_F else None)
 
 
 def cluster_check(comparisons: Comparisons) -> Check:

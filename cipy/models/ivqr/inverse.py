@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from cipy._typing import Array
 from cipy.errors import IdentificationError, listing
 from cipy.formula.design import Design
+from cipy.inference.first_stage import unit_totals
 from cipy.numerics import normal
 from cipy.numerics.linear import Basis
 from cipy.numerics.newton import Status
@@ -179,7 +180,7 @@ class ScoreTest:
         if design.clusters is None:
             parts = net * (weights * np.sqrt(level * (1.0 - level)))[:, None]
         else:
-            parts = np.column_stack([np.bincount(design.clusters, scores * own) for own in net.T])
+            parts = unit_totals(design, scores[:, None] * net)
         total = scores @ net
         return float(total @ np.linalg.pinv(parts.T @ parts, hermitian=True) @ total)
 

@@ -9,12 +9,12 @@ import pandas as pd
 from cipy._typing import Array
 from cipy.errors import Note, listing
 from cipy.formula.design import Block, Design
+from cipy.inference.checks import largest_tie
 from cipy.inference.estimator import Check
 from cipy.inference.first_stage import WEAK_F, linear_stages
-from cipy.inference.grids import TIED_ROWS
 from cipy.models.sieve.criterion import Comparisons
 from cipy.numerics.newton import Status
-from cipy.numerics.windows import Distribution, projector
+from cipy.numerics.windows import projector
 
 #: The share of rows at one value of the outcome or the treatment that draws a warning.
 _MANY_TIES = 0.05
@@ -111,13 +111,6 @@ class RankCondition:
         )
         detail = "doses that occur at under two instrument values; want none"
         yield Check("overlap", len(apart), detail, problem if len(apart) else None)
-
-
-def largest_tie(values: Array, weights: Array) -> tuple[float, float]:
-    """The commonest of the values that several rows take, and its share."""
-    own = Distribution.of(values, weights)
-    mass = np.where(np.bincount(own.codes) >= TIED_ROWS, own.mass, 0.0)
-    return float(own.values[mass.argmax()]), float(mass.max())
 
 
 def ties(design: Design) -> Iterator[Check]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.errors import CipyError, DataError, Note, check_count, check_number, listing
+from cipy.inference.checks import largest_tie
 from cipy.inference.estimator import Estimator
 from cipy.inference.grids import Grid, dose_grid, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.sieve import bandwidths
-from cipy.models.sieve.checks import largest_tie
 from cipy.models.sieve.estimator import SieveEstimator
 from cipy.models.sieve.forms import Form, OwnForm, SieveForm
 from cipy.models.sieve.layout import Layout
