@@ -47,7 +47,7 @@ def build_design(
 
     y = _outcome(roles.outcome, values[roles.outcome], notes)
     name, variable = _treatment_variable(roles.treatment, values, rows, context)
-    treatment, d = read_treatment(name, variable, rows.weights, treatment_type, notes)
+    treatment, d = read_treatment(name, variable, rows.weights, treatment_type)
     instruments = _instrument_table(roles, values, rows.frame)
     splits = roles.treatment_terms + roles.instrument_terms
     check_width([*roles.covariates, *(s.own + s.modifier for s in splits)], values, len(y))

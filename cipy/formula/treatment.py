@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import CipyError, DataError, Note, check_choice, listing, suggest
+from cipy.errors import CipyError, DataError, check_choice, listing, suggest
 from cipy.formula.expressions import Categories
 from cipy.formula.matrices import Value, level_name
 
 TYPES = ("auto", "binary", "ordered", "censored", "continuous")
-MAX_LEVELS = 50
+FEW_LEVELS, MAX_LEVELS = 10, 50
 MIN_LEVEL_ROWS = 5
-HEAVY_TIES = "has heavy ties"
 
 _YES = {"yes", "y", "true", "t", "1", "on", "treated", "treatment", "treat"}
 _NO = {"no", "n", "false", "f", "0", "off", "control", "untreated", "placebo", "none"}
@@ -39,8 +38,13 @@ class Treatment:
 
     @property
     def discrete(self) -> bool:
-        """Whether the treatment is binary or ordered."""
+        """Whether each value is a level of its own: two, or a few in order."""
         return bool(self.doses)
+
+    @property
+    def form(self) -> str:
+        """The type as most estimators take it: many ordered levels are doses on a scale."""
+        return "continuous" if self.kind == "ordered" and not self.doses else self.kind
 
     def _numeric_labels(self) -> bool:
         return self.discrete and not isinstance(self.labels[0], str)
@@ -51,7 +55,7 @@ class Treatment:
 
     def shown(self, doses: Array) -> Array:
         """Doses as tables show them."""
-        if self.kind == "ordered" and not self._numeric_labels():
+        if self.form == "ordered" and not self._numeric_labels():
             return np.array(self.labels, dtype=object)[doses.astype(int)]
         return self.amounts(doses)
 
@@ -94,9 +98,7 @@ def affirmative(values: pd.Categorical) -> int | None:
     return 1 if values.ordered else None
 
 
-def read_treatment(
-    name: str, value: Value, weights: Array, asked: str, notes: list[Note]
-) -> tuple[Treatment, Array]:
+def read_treatment(name: str, value: Value, weights: Array, asked: str) -> tuple[Treatment, Array]:
     """The treatment's description, and each row's dose."""
     check_choice("treatment_type", asked, TYPES)
     labels, declared = None, isinstance(value, Categories)
@@ -111,8 +113,8 @@ def read_treatment(
     levels, counts = np.unique(numbers, return_counts=True)
     if len(levels) < 2:
         raise DataError(f"The treatment {name} is constant. Use rows in which it varies.")
-    floor = float(weights[numbers == levels[0]].sum() / weights.sum())
-    kind, reason = _detect(len(levels), declared, floor)
+    shares = np.bincount(np.searchsorted(levels, numbers), weights) / weights.sum()
+    kind, reason = _detect(levels, shares, declared)
     if asked not in ("auto", kind):
         if (asked == "binary") != (len(levels) == 2) or (labels and asked != "ordered"):
             raise DataError(
@@ -120,8 +122,11 @@ def read_treatment(
                 "Leave treatment_type out, or recode the column."
             )
         kind, reason = asked, "set by treatment_type"
-    if kind in ("continuous", "censored"):
-        _note_ties(name, levels, counts, kind, notes)
+    # Many numeric levels share an equation, unless the user asks for each and each can be fitted.
+    many = kind == "ordered" and not declared and FEW_LEVELS < len(levels) <= MAX_LEVELS
+    if kind in ("continuous", "censored") or (
+        many and (asked == "auto" or counts.min() < MIN_LEVEL_ROWS)
+    ):
         return Treatment(name, kind, reason), numbers
     labels = labels or tuple(levels.tolist())
     _check_levels(name, labels, counts)
@@ -153,13 +158,19 @@ def _coded(name: str, values: pd.Categorical) -> tuple[Array, tuple[str, ...] | 
     return codes, tuple(labels)
 
 
-def _detect(count: int, declared: bool, floor: float) -> tuple[str, str]:
+def _detect(levels: Array, shares: Array, declared: bool) -> tuple[str, str]:
+    count, floor, top = len(levels), shares[0], int(shares.argmax())
     if count == 2:
         return "binary", "two values"
     if declared:
         return "ordered", f"{count:,} ordered categories"
-    if count <= 10:
+    if count <= FEW_LEVELS:
         return "ordered", f"{count} numeric values"
+    if count <= MAX_LEVELS and shares[top] >= max(0.05, 1.5 / count):
+        return (
+            "ordered",
+            f"{count} numeric values, with {shares[top]:.0%} of rows at {levels[top]:g}",
+        )
     if floor >= 0.05 - 1e-12 and count - 1 > 20:
         return "censored", f"{floor:.0%} of rows at its minimum, and {count - 1:,} other values"
     return "continuous", f"{count:,} numeric values"
@@ -182,17 +193,3 @@ def thin_level(name: str, label: Any, rows: int, needed: int) -> DataError:
         f"needs {needed}). Merge it with a neighbour, as in np.minimum({name}, ...), or use fewer "
         "covariates."
     )
-
-
-def _note_ties(name: str, levels: Array, counts: Array, kind: str, notes: list[Note]) -> None:
-    first = int(kind == "censored")
-    top = first + int(counts[first:].argmax())
-    share = counts[top] / counts.sum()
-    if share >= 0.1:
-        notes.append(
-            Note(
-                f"{name} is treated as {kind}, but {HEAVY_TIES}: {share:.0%} of rows equal "
-                f"{levels[top]:g}. The method assumes none; consider merging values into a few "
-                "levels, or treatment_type='ordered'."
-            )
-        )

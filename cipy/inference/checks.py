@@ -1,15 +1,19 @@
 """Checks that several estimators share."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from cipy._typing import Array, Parameters
-from cipy.errors import Note, listing
+from cipy.errors import Note, check_choice, check_number, listing
 from cipy.formula.design import Design
 from cipy.inference.estimator import Check
 from cipy.inference.grids import TIED_ROWS
 from cipy.numerics.newton import Status
+
+#: The largest of some dozen related t statistics passes this about once in a thousand times.
+_CHANCE = 3.8
 
 _STATUS_CHECKS = {
     Status.FAILED: (
@@ -70,3 +74,50 @@ def rearrangement_check(change: float) -> Check:
     problem = Note(f"Making the distributions monotone moved one by {change:.2f}.", "note")
     detail = "largest change in a distribution function from making it monotone; want under 0.05"
     return Check("rearrangement", change, detail, problem if change > 0.05 else None)
+
+
+def read_estimator(estimator: Any, penalty: Any) -> tuple[bool, float]:
+    """Whether ``estimator=`` asks for the robust one, and the checked ``penalty=``."""
+    penalty = check_number("penalty", penalty, 0.0, 1e12)
+    if estimator is None:
+        return penalty > 0.0, penalty
+    return check_choice("estimator", estimator, ["robust", "paper"]) == "robust", penalty
+
+
+def approach(robust: bool) -> str:
+    """The summary's line on ``estimator=``."""
+    if robust:
+        return "robust, which learns the dependence from the instrument alone"
+    return "the paper's, which also learns the dependence from the covariates' linear index"
+
+
+def disagreement_check(statistic: float) -> Check:
+    """The largest gap between the paper's estimator and the robust one, in standard errors."""
+    problem = Note(
+        f"estimator='paper' and estimator='robust' differ by {statistic:.1f} standard errors. The "
+        "paper's estimator reads any curve that its linear index misses as selection, and is then "
+        "both biased and too sure. Use estimator='robust'."
+    )
+    detail = f"largest gap between the two, in its standard errors; want under {_CHANCE:g}"
+    return Check(
+        "agreement with robust", statistic, detail, problem if statistic > _CHANCE else None
+    )
+
+
+def ties_note(design: Design, allows_levels: bool = False) -> Note | None:
+    """A warning for a heap in a treatment that a method takes to be continuous."""
+    treatment = design.treatment
+    if treatment.discrete or (allows_levels and treatment.kind == "ordered"):
+        return None
+    values, counts = np.unique(design.d, return_counts=True)
+    first = int(treatment.kind == "censored")
+    top = first + int(counts[first:].argmax())
+    if (share := counts[top] / design.nobs) < 0.1:
+        return None
+    mend = "The method assumes none. The default method allows them."
+    if allows_levels:
+        mend = "Their ranks are known only to a range, so results there lean on the other doses."
+    return Note(
+        f"{treatment.name} is treated as {treatment.form}, but has heavy ties: {share:.0%} of rows "
+        f"equal {values[top]:g}. {mend}"
+    )

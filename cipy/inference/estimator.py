@@ -24,7 +24,8 @@ class Target:
 
     population: str
     design: Design  #: the fitted design, or a copy with covariates set by ``at=``
-    mask: Array | None = None  #: the rows that ``where=`` keeps
+    #: Each row's part in the subgroup: zero outside ``where=``, and not always one under ``at=``.
+    mask: Array | None = None
 
     def weigh(self, weights: Array) -> Array:
         """Row weights that are zero outside the subgroup."""
@@ -68,6 +69,8 @@ class Estimator(ABC):
     default_population = "all"
     refits = 199  #: the default number of refit draws
     multiplier = False  #: whether ``influence`` is available
+    #: The populations whose members depend on the rows' own instruments.
+    selected_populations: tuple[str, ...] = ()
     exact_doses = False  #: whether ``cdf`` takes a tuple of any doses as an argument
     #: Functionals of the headline target that workers compute with each refit, and files keep.
     eager: tuple[str, ...] = ("cdf",)

@@ -10,7 +10,7 @@ import numpy as np
 from cipy._typing import Array
 from cipy.errors import CipyError, IdentificationError, Note, check_count, listing
 from cipy.formula.design import Design
-from cipy.numerics.linear import weighted_quantile
+from cipy.numerics.linear import Basis, weighted_quantile
 
 MAX_POINTS = 10_000
 
@@ -21,6 +21,9 @@ Grid = int | Sequence[float] | Array | None
 TIED_ROWS = 5
 
 _DOSE_LEVELS = np.array([0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.9])
+#: The default grid splits an interval that is wider than this many mean absolute residuals, while
+#: each piece keeps some rows, and until about this many thresholds are added.
+_WIDEST, _ROWS_BETWEEN, _MOST_ADDED = 0.8, 25, 300
 _GUARD = 1e-10  # keeps a share that equals a level, but for rounding, on the same side
 
 
@@ -70,6 +73,37 @@ def _pooled(values: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 def outcome_thresholds(design: Design, given: Grid) -> Array:
     """The thresholds that ``y_grid`` asks for."""
+    thresholds = pooled_thresholds(design, given)
+    return _refined(design, thresholds) if given is None else thresholds
+
+
+def _refined(design: Design, thresholds: Array) -> Array:
+    """Split the intervals that are wide beside the outcome's spread *given* the regressors.
+
+    Where covariates or the treatment explain nearly all of the outcome, the distribution at any
+    one value of them would otherwise lie between two or three thresholds.
+    """
+    y, weights, matrix = design.y, design.weights, design.structural()
+    matrix = matrix @ Basis(matrix, weights).transform
+    errors = np.abs(y - matrix @ ((weights * y) @ matrix / design.nobs))
+    interval, size = np.searchsorted(thresholds, y), len(thresholds) + 1
+    rows = np.bincount(interval, minlength=size)
+    local = np.bincount(interval, errors, size) / np.maximum(rows, 1)
+    widths = np.diff(np.r_[y.min(), thresholds, y.max()])
+    wanted = widths / np.maximum(_WIDEST * np.maximum(local, errors.mean()), 1e-300)
+    wanted *= min(1.0, _MOST_ADDED / max(np.minimum(wanted, rows / _ROWS_BETWEEN).sum(), 1.0))
+    pieces = np.minimum(np.ceil(wanted), rows // _ROWS_BETWEEN).astype(int)
+    added = [
+        weighted_quantile(
+            y[interval == k], np.arange(1, pieces[k]) / pieces[k], weights[interval == k]
+        )
+        for k in np.flatnonzero(pieces > 1)
+    ]
+    return np.unique(np.concatenate([thresholds, *added]))
+
+
+def pooled_thresholds(design: Design, given: Grid) -> Array:
+    """The points given, or quantiles of the whole sample's outcomes with its mass points."""
     if lists_points(given):
         points = _points("y_grid", given)
         if not ((points >= design.y.min()) & (points < design.y.max())).any():
@@ -95,8 +129,13 @@ def outcome_thresholds(design: Design, given: Grid) -> Array:
     return values[np.unique(np.clip(np.r_[chosen, atoms, atoms - 1], 0, len(values) - 1))]
 
 
-def dose_grid(design: Design, given: Grid, notes: list[Note]) -> Array:
-    """The doses that ``d_grid`` asks for. A discrete treatment has its levels."""
+def dose_grid(
+    design: Design, given: Grid, notes: list[Note], *, every_level: bool = False
+) -> Array:
+    """The doses that ``d_grid`` asks for. A discrete treatment has its levels.
+
+    With ``every_level``, so by default does an ordered one with many, but for the thinnest.
+    """
     treatment, d = design.treatment, design.d
     if treatment.discrete:
         if given is not None and not np.array_equal(given, treatment.doses):
@@ -108,6 +147,11 @@ def dose_grid(design: Design, given: Grid, notes: list[Note]) -> Array:
         points = _points("d_grid", given)
         span = f"outside the data ({treatment.name} runs from {d.min():g} to {d.max():g})"
         return keep_doses(points, (points >= d.min()) & (points <= d.max()), span, notes)
+    if every_level and given is None and treatment.kind == "ordered":
+        values, _, rows = _pooled(d, design.weights)
+        return np.union1d(
+            values[rows >= TIED_ROWS], weighted_quantile(d, _DOSE_LEVELS, design.weights)
+        )
     levels = _DOSE_LEVELS
     if given is not None:
         levels = np.linspace(0.1, 0.9, check_count("d_grid", given, 2, MAX_POINTS))
@@ -183,6 +227,11 @@ class OutcomeGrid:
     def coarseness(self) -> float:
         """The largest share of the sample in one interval that holds several values."""
         return float(np.diff(self.edges)[np.diff(self.starts) > 1].max(initial=0.0))
+
+    def largest_spread(self, cdf: Array) -> float:
+        """The largest share of some distributions in one interval that holds several values."""
+        masses = np.diff(self._closed(proper(cdf)), axis=-1)
+        return float(masses[..., np.diff(self.starts) > 1].max(initial=0.0))
 
     def share(self, y: Array) -> Array:
         """The observed share of outcomes at or below each y."""

@@ -61,9 +61,12 @@ class Probit(CellRegression):
         values: Array,
         thresholds: Array,
         subset: Array | None = None,
+        ridge: Array | float = 0.0,
     ) -> None:
+        """``ridge`` is on each column's coefficient, once the columns are made orthonormal."""
         super().__init__(name, design, values, thresholds, subset)
         self.matrix, self.names = matrix, names
+        self._ridge = np.broadcast_to(ridge, len(names))
 
     @cached_property
     def basis(self) -> Basis:
@@ -85,7 +88,8 @@ class Probit(CellRegression):
         values, totals = self.values[self.rows], self.totals(weights)
         if not totals.any():
             raise DataError(f"The equation for {self.name} has no rows.")
-        path = binary_path(self._tiles, values, self.thresholds, totals, "probit", guess)
+        ridge = self._ridge[self.basis.kept]
+        path = binary_path(self._tiles, values, self.thresholds, totals, "probit", guess, ridge)
         return {
             f"{self.name}.coef": self.basis.outside(path.coefficients),
             f"{self.name}.status": path.status,
@@ -94,11 +98,20 @@ class Probit(CellRegression):
     def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
         coefficients, transform = self.coefficients(parameters), self.basis.transform
         values, totals = self.values[self.rows], self.totals(self.design.weights)
-        information = np.diag(slope_ridge(transform.shape[1])) + [
+        information = np.diag(slope_ridge(transform.shape[1]) + self._ridge[self.basis.kept]) + [
             likelihood(self._tiles, values, totals, True, float(threshold), at)[2]
             for threshold, at in zip(self.thresholds, self.basis.inside(coefficients), strict=True)
         ]
         found = [transform @ own.T for own in directions(loads, transform, information)]
+
+        # Loads on single thresholds of one average make one product, however many they are.
+        single: dict[int, tuple[list[int], list[Array]]] = {}
+        for load, direction in zip(loads, found, strict=True):
+            if load.threshold is not None:
+                chosen, own = single.setdefault(load.average, ([], []))
+                chosen.append(load.threshold)
+                own.append(direction)
+        stacked = {k: (chosen, np.vstack(own)) for k, (chosen, own) in single.items()}
 
         def add(rows: Array, arrays: list[Array]) -> None:
             matrix = self.matrix(rows)
@@ -107,8 +120,9 @@ class Probit(CellRegression):
             for load, direction in zip(loads, found, strict=True):
                 if load.threshold is None:
                     add_product(arrays[load.average], scores, matrix @ direction)
-                else:
-                    arrays[load.average] += (matrix * scores[:, [load.threshold]]) @ direction
+            for average, (chosen, direction) in stacked.items():
+                products = scores[:, chosen, None] * matrix[:, None]
+                arrays[average] += products.reshape(len(rows), -1) @ direction
 
         return Linear(add)
 

@@ -2,20 +2,20 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, TypeVar
 
 from cipy._portable import pack, unpack
+from cipy._typing import Parameters
 from cipy.errors import CipyError, Note, listing, suggest, user_frame
 from cipy.formula.build import build_design
 from cipy.formula.design import Design
-from cipy.formula.treatment import HEAVY_TIES
 from cipy.inference import draws as resampling
 from cipy.inference.draws import Plan
-from cipy.inference.estimator import Estimator
-from cipy.models.table import check_suited
+from cipy.inference.estimator import Check, Estimator
+from cipy.models.table import check_suited, model_class
 from cipy.numerics.threads import one_thread
 from cipy.results.results import Results
 
@@ -50,7 +50,6 @@ class Model:
 
     method: ClassVar[str]
     _results: ClassVar[Callable[..., Results]] = Results
-    _minds_ties: ClassVar[bool] = True  #: whether the method assumes a treatment without ties
     _build: ClassVar[Callable[[Any, list[Note]], Estimator]]
 
     def __init_subclass__(cls) -> None:
@@ -122,8 +121,20 @@ class Model:
     @cached_property
     def _built(self) -> tuple[Estimator, list[Note]]:
         notes: list[Note] = []
-        model = replace(self, **self._pinned) if "_pinned" in self.__dict__ else self
+        model = self
+        if "_pinned" in self.__dict__:
+            model = replace(self, **{k: v for k, v in self._pinned.items() if k in self.options})
+            model.__dict__["_pinned"] = self._pinned
         return model._build(notes), notes
+
+    @property
+    def _stored(self) -> Mapping[str, Any]:
+        """What the data chose when saved results were fitted. It is empty in a new model."""
+        return self.__dict__.get("_pinned", {})
+
+    def _second_opinions(self, parameters: Parameters) -> Iterable[Check]:
+        """Checks that compare the fit with another estimator."""
+        return ()
 
     @property
     def _estimator(self) -> Estimator:
@@ -131,7 +142,7 @@ class Model:
 
     @cached_property
     def _pinned(self) -> dict[str, Any]:
-        return {k: v for k, v in self._estimator.pinned().items() if k in self.options}
+        return self._estimator.pinned()
 
     @classmethod
     def _restore(
@@ -165,15 +176,21 @@ class Model:
         plan = Plan.read(estimator, bootstrap, reps, seed, n_jobs, progress)
         with one_thread():
             parameters = estimator.solve(model.design.weights)
-            problems = [check.problem for check in estimator.checks(parameters) if check.problem]
-        read = [n for n in model.design.notes if self._minds_ties or HEAVY_TIES not in n.message]
-        notes = list(dict.fromkeys([*read, *notes, *problems]))
+            checks = [*estimator.checks(parameters), *model._second_opinions(parameters)]
+            problems = [check.problem for check in checks if check.problem]
+        notes = list(dict.fromkeys([*model.design.notes, *notes, *problems]))
         for note in notes:
             note.issue()
         draws = resampling.run(estimator, parameters, plan)
         for note in draws.notes:
             note.issue()
         return self._results(model, parameters, draws, notes)
+
+    def _comparator(self, method: str, reps: int, seed: int) -> Results:
+        model = model_class(method)(self.design)
+        estimator = model._estimator
+        parameters = estimator.solve(self.design.weights)
+        return model._results(model, parameters, resampling.Draws("multiplier", reps, seed), ())
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.design.formula!r}, {self.design.nobs:,} rows>"

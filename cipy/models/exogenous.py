@@ -150,7 +150,6 @@ class Exogenous(Model):
 
     method = "exogenous"
     _results = Results
-    _minds_ties = False
 
     y_grid: Grid = None
     d_grid: Grid = None

@@ -23,6 +23,7 @@ from cipy.inference.averages import Average, AverageEstimator, Index, Rows
 from cipy.inference.checks import status_checks
 from cipy.inference.estimator import Check, Estimator, Target
 from cipy.inference.first_stage import strength_check
+from cipy.inference.flexible import AddedTerms
 from cipy.inference.grids import Grid, outcome_thresholds, proper
 from cipy.inference.intervals import HypothesisTest, Intervals
 from cipy.inference.regressions import Probit
@@ -55,13 +56,22 @@ class ComplierEstimator(AverageEstimator):
     #: The groups that stand in for rows outside them, and so must occur at all covariate values.
     _needed = slice(None)
 
-    def __init__(self, design: Design, thresholds: Array, low: Array, high: Array) -> None:
+    def __init__(
+        self,
+        design: Design,
+        thresholds: Array,
+        low: Array,
+        high: Array,
+        added: AddedTerms | None = None,
+    ) -> None:
         """``low`` and ``high`` mark the rows whose instrument gives less and more treatment."""
         super().__init__(design, thresholds, np.array(design.treatment.doses))
-        self.groups, x, d = (low, high), design.x.__getitem__, design.d
+        self.added = added or AddedTerms()
+        self._curved = self.added.with_curves(design)
+        self.groups, x, d = (low, high), self._curved.x.__getitem__, design.d
         side = 1.0 * high - low
         cuts = np.unique(side)[:-1]
-        self.instrument = Probit("instrument", design, x, design.x_names, side, cuts)
+        self.instrument = Probit("instrument", design, x, self._curved.x_names, side, cuts)
         #: In each group, the share untreated if it is 0 or 1, and otherwise None.
         self.forced = [None if np.ptp(d[own]) else 1.0 - d[own][0] for own in self.groups]
         free = (low & (self.forced[0] is None)) | (high & (self.forced[1] is None))
@@ -78,7 +88,7 @@ class ComplierEstimator(AverageEstimator):
         """The design whose instrument is a dummy for the high group."""
         name = f"{listing(design.instruments)}[high]"
         block = design.instrument_terms.with_base(1.0 * self.groups[1][:, None], [name])
-        return replace(design, instrument_terms=block)
+        return self.added.with_curves(replace(design, instrument_terms=block))
 
     def _probit(self, name: str, values: Array, thresholds: Array, subset: Array) -> Probit:
         """A probit on the covariates, and on the instrument if the rows have both groups."""
@@ -87,8 +97,8 @@ class ComplierEstimator(AverageEstimator):
                 f"{self.design.treatment.name} is the same at both values of "
                 f"{listing(self.design.instruments)}, so there are no compliers. Choose others."
             )
-        design, names = self.design, self.design.x_names
-        matrix: Rows = design.x.__getitem__
+        design, names = self.design, self._curved.x_names
+        matrix: Rows = self._curved.x.__getitem__
         if all((subset & own).any() for own in self.groups):
             coded = self._coded(design)
             matrix, names = coded.exogenous, names + coded.instrument_terms.names
@@ -96,9 +106,9 @@ class ComplierEstimator(AverageEstimator):
 
     def _in_groups(self, probit: Probit, design: Design, threshold: int | None) -> list[Index]:
         """A probit's index in the low and the high group; one index if they are the same."""
-        if len(probit.names) == design.x.shape[1]:
-            return [probit.index(design.x.__getitem__, threshold)]
         coded = self._coded(design)
+        if len(probit.names) == coded.x.shape[1]:
+            return [probit.index(coded.x.__getitem__, threshold)]
         return [probit.index(partial(coded.exogenous, base=b), threshold) for b in np.eye(2)[:, 1:]]
 
     def _weights(self, population: str, member: list[Array], chance: list[Array]) -> Any:
@@ -111,7 +121,8 @@ class ComplierEstimator(AverageEstimator):
         outcome = self._in_groups(self.outcomes[level], design, None)
         treatment = self._in_groups(self.treatment, design, 0) if self.treatment else []
         cuts = range(len(self.instrument.thresholds))
-        instrument = [self.instrument.index(design.x.__getitem__, cut) for cut in cuts]
+        x = self.added.with_curves(design).x
+        instrument = [self.instrument.index(x.__getitem__, cut) for cut in cuts]
         data = [below, _column(own), *map(_column, self.groups)]
         first, count = len(data) + len(instrument), len(outcome)
         # A row's residual says nothing about the covariate values that at= puts in its place.
@@ -238,7 +249,7 @@ class ComplierEstimator(AverageEstimator):
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         design = self.design
         yield strength_check(paired(design, *self.groups))
-        index = design.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
+        index = self._curved.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
         chance = normal.cdf(np.column_stack([index[:, 0], -index[:, -1]]))
         weights = design.profiles.total(design.weights) / design.nobs
         rare = (chance < np.minimum(0.01, 0.1 * (weights @ chance)))[:, self._needed]

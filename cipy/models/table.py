@@ -39,7 +39,7 @@ def model_class(method: str) -> Any:
 
 def suited(design: Design) -> list[str]:
     """The methods that take a design, the default one first."""
-    kind, did = design.treatment.kind, bool(design.did)
+    kind, did = design.treatment.form, bool(design.did)
     return [
         name for name, entry in METHODS.items() if kind in entry.treatments and did == entry.did
     ]

@@ -331,7 +331,6 @@ class TwoStageLeastSquares(Model):
 
     method = "2sls"
     _results = TwoStageResults
-    _minds_ties = False
 
     def _build(self, notes: list[Note]) -> Estimator:
         return TwoStageEstimator(self.design, dose_grid(self.design, None, notes))

@@ -120,11 +120,13 @@ def binary_path(
     weights: Array,
     link: str = "probit",
     start: Array | None = None,
+    ridge: Array | float = 0.0,
 ) -> Path:
     """Fit P(value <= threshold | row) at each sorted threshold.
 
     ``tiles`` is ``tiled(matrix)`` for a matrix with orthonormal columns, the constant first.
     Weights should average one. ``start`` is the solution under other weights, if there is one.
+    ``ridge`` is added to the slight one that every slope has.
     """
     width, probit = tiles.shape[1], link == "probit"
     values, weights = np.array(values, dtype=np.float64), np.array(weights, dtype=np.float64)
@@ -135,7 +137,7 @@ def binary_path(
     coefficients[:, 0] = level
     status = np.full(len(thresholds), Status.CONSTANT, dtype=np.int8)
     information = np.tile(np.eye(width), (len(thresholds), 1, 1))
-    ridge, centre = slope_ridge(width), np.zeros(width)
+    ridge, centre = slope_ridge(width) + ridge, np.zeros(width)
     for j, near in outward(shares):
         if shares[j] in (0.0, 1.0):
             continue

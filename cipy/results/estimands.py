@@ -32,7 +32,7 @@ SYMBOLS = {
     "untreated": ("ATU", "QTU"),
     "compliers": ("LATE", "LQTE"),
 }
-_COARSE = 0.1
+_COARSE, _COARSE_IN_SUBGROUP = 0.1, 0.35
 _AT_A_BOUND = 30
 
 
@@ -200,7 +200,7 @@ class Estimands(Fitted):
         """Distribution functions at ``y``, or their contrasts."""
         sample, grid = self._proper(target, curves.doses), self._estimator.grid
         if not np.isin(y, grid.thresholds).all():
-            self._warn_if_coarse()
+            self._warn_if_coarse(target, sample)
         if not curves.effects:
             return self._share_intervals(sample, curves.doses, y)
         scale = curves.contrast.max(axis=1, keepdims=True)
@@ -214,7 +214,7 @@ class Estimands(Fitted):
     def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
         """Quantiles at ``levels``, or their contrasts."""
         grid, raw = self._estimator.grid, self._distributions(target, curves.doses)
-        self._warn_if_coarse()
+        self._warn_if_coarse(target, raw)
         quantiles = raw.map(lambda cdf: grid.quantiles(proper(cdf), levels))
         sample, tied = quantiles.map(lambda q: curves.contrast @ q), on_mass_points(quantiles, grid)
         if not tied.any():
@@ -227,7 +227,7 @@ class Estimands(Fitted):
     def _means(self, target: Target, curves: Curves) -> Intervals:
         """Means, or their contrasts."""
         grid, raw = self._estimator.grid, self._distributions(target, curves.doses)
-        self._warn_if_coarse()
+        self._warn_if_coarse(target, raw)
 
         def means(cdf: Array) -> Array:
             drawn = cdf.ndim > 2
@@ -247,9 +247,20 @@ class Estimands(Fitted):
         )
         return Note(message) if share > _COARSE else None
 
-    def _warn_if_coarse(self) -> None:
+    def _warn_if_coarse(self, target: Target, cdf: Sample) -> None:
         if note := self._coarse_note():
             note.issue()
+        subgroup = target.mask is not None or target.design is not self._design
+        if (
+            subgroup
+            and not note
+            and (share := self._estimator.grid.largest_spread(cdf.value)) > _COARSE_IN_SUBGROUP
+        ):
+            Note(
+                f"y_grid is coarse for this subgroup: {share:.0%} of its outcomes lie in one "
+                "interval, inside which no effect is assumed. Fit again with a y_grid that "
+                f"lists values of {self._design.outcome} across the subgroup's range."
+            ).issue()
 
 
 def _levels(quantiles: ArrayLike | None) -> Array:

@@ -13,6 +13,7 @@ from cipy.formula.design import Design
 from cipy.formula.subgroups import design_at, rows_where
 from cipy.inference.draws import Draws, Sample
 from cipy.inference.estimator import POPULATIONS, Estimator, Target
+from cipy.inference.following import instrument_weights
 from cipy.inference.grids import MAX_POINTS, neighbours
 from cipy.results.estimate import Labels, coordinate_text
 
@@ -81,7 +82,7 @@ class Fitted:
         """A functional of the estimator, with its draws. Arguments must be hashable."""
         if not self._estimator.offers(name):
             raise self._lacks(name)
-        mask = None if target.mask is None else np.packbits(target.mask).tobytes()
+        mask = None if target.mask is None else target.mask.tobytes()
         key = name, target.population, mask, target.design, args
         if key not in self._samples:
             if len(self._samples) >= _KEPT_SAMPLES:
@@ -116,6 +117,9 @@ class Fitted:
         whom += "" if where is None else f" with {where}"
         if at is not None:
             design = design_at(design, at)
+            selected = population in estimator.selected_populations
+            if selected and (shares := instrument_weights(self._design, design)) is not None:
+                mask = shares if mask is None else shares * mask
             whom += " at " + ", ".join(f"{name} = {value}" for name, value in at.items())
         return Query(Target(population, design, mask), whom)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cipy.errors import CipyError, check_choice, listing
 from cipy.inference import draws as resampling
-from cipy.inference.draws import Draws, Plan
+from cipy.inference.draws import Draws, Plan, Sample
 from cipy.inference.first_stage import TreatmentDistribution
 from cipy.inference.intervals import HypothesisTest, Intervals
 from cipy.inference.shares import ShareIntervals
@@ -137,10 +137,62 @@ class Results(Estimands):
         """Three Wald ratios side by side, for ``method="fuzzy_cic"``."""
         raise self._lacks("wald", "a formula with did(group, time)")
 
+    def _comparator(self, method: str) -> "Results":
+        """Another method's fit to the same rows."""
+        return self.model._comparator(method, self._draws.reps and 999, self._draws.seed)
+
+    def comparators(self) -> Estimate:
+        """This fit's average effect, beside those of 2SLS and of taking the treatment as exogenous."""
+        if self._design.did:
+            raise self._lacks("comparators", "a formula with an instrument")
+        population, (high, low) = self._estimator.headline.population, self._estimator.contrasts
+        shown = self._design.treatment.shown
+        doses = {"d1": shown(high).tolist(), "d0": shown(low).tolist()}
+        estimates = {self.method: self._headlines[0]}
+        for method in ("2sls", "exogenous"):
+            if method not in estimates:
+                other = self._comparator(method)
+                whom = population if population in other._estimator.populations else "all"
+                estimates[method] = other.ate(population=whom, **doses)
+        parts = [own._intervals for own in estimates.values()]
+        samples = [part.sample for part in parts]
+        draws = None
+        if all(own.draws is not None for own in samples):
+            count = min(len(own.draws) for own in samples)  # type: ignore[arg-type]
+            draws = np.hstack([own.draws[:count] for own in samples])  # type: ignore[index]
+        values, errors = (
+            np.concatenate([getattr(p, n) for p in parts]) for n in ("values", "std_err")
+        )
+        rows = [own._coordinates.assign(estimator=name) for name, own in estimates.items()]
+        what = f"Average effect on {self._design.outcome}"
+        sample = Sample(values, draws, dof=samples[0].dof)
+        return Estimate(
+            Intervals(sample, errors),
+            pd.concat(rows)[["estimator", "d1", "d0"]],
+            Labels(what, what),
+        )
+
+    def _beside(self) -> list[tuple[str, str]]:
+        """The familiar number, so that a reader sees how far the method has moved from it."""
+        if self._design.did or self.method == "2sls":
+            return []
+        high, low = (
+            self._design.treatment.shown(own).tolist() for own in self._estimator.contrasts
+        )
+        try:
+            frame = self._comparator("2sls").ate(d1=high[-1], d0=low[0]).to_frame()
+        except CipyError:
+            return [("2SLS", "not identified with these terms in the treatment")]
+        error = f" (std err {frame['std_err'][0]:.4g})" * bool(self._draws.reps)
+        return [("2SLS", f"{frame['estimate'][0]:.4g}{error}, for comparison")]
+
     def diagnostics(self) -> Diagnostics:
         """A table of checks on identification and on the fit."""
         estimator, parameters = self._estimator, self._parameters
-        return Diagnostics.of([*estimator.checks(parameters), *estimator.slow_checks(parameters)])
+        others = self.model._second_opinions(parameters)
+        return Diagnostics.of(
+            [*estimator.checks(parameters), *others, *estimator.slow_checks(parameters)]
+        )
 
     def plot(
         self, kind: str = "qte", ax: "Axes | None" = None, *, alpha: float = 0.05, **arguments: Any
@@ -250,6 +302,7 @@ class Results(Estimands):
             ("Assumes", estimator.assumptions),
             *estimator.details(self._parameters),
             ("Inference", self._inference_line()),
+            *self._beside(),
         ]
         sections = [Section("", [], facts), self._first_stage_section()]
         table = self._usual_table if alpha == 0.05 else self._table(alpha)

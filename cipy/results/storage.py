@@ -24,7 +24,7 @@ from cipy.formula.design import Block, Design, Grouping
 from cipy.formula.treatment import Treatment
 from cipy.inference.draws import Draws
 
-FORMAT, VERSION = "cipy-results", 1
+FORMAT, VERSION = "cipy-results", 2
 _MANIFEST = "manifest.json"
 _RECORDS: dict[str, Any] = {
     c.__name__: c for c in (Design, Block, Grouping, Treatment, Draws, Note)
@@ -161,7 +161,10 @@ def read(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved:
                 if manifest["format"] != FORMAT or manifest["version"] < 1:
                     raise ValueError("another format")
                 if manifest["version"] <= VERSION:
-                    return Saved(*(_decode(manifest[n], archive, context) for n in Saved._fields))
+                    saved = Saved(*(_decode(manifest[n], archive, context) for n in Saved._fields))
+                    if manifest["version"] == 1 and saved.method in ("copula", "rotated_qr"):
+                        return saved._replace(options={**saved.options, "estimator": "paper"})
+                    return saved
         except (*DAMAGE, OSError) as error:
             raise damaged(path, error) from error
     raise CipyError(

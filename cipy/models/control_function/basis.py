@@ -23,14 +23,15 @@ _SPLINE_END = 3.0
 
 
 class ControlBasis:
-    """Powers or a cubic B-spline of the control's normal score, which the option calls v.
+    """Powers or a cubic B-spline of the control's normal score, which the option calls v; and
+    the first stage's least-squares error, which it calls residual.
 
     The text is matched and never evaluated, so that loading saved results runs no code.
     """
 
     def __init__(self, option: Any) -> None:
         self.powers: list[int] = []
-        self.pieces = 0
+        self.pieces, self.residual = 0, False
         if isinstance(option, Integral):
             self.powers = list(range(1, check_count("control", option, 1, _MAX_POWER) + 1))
         elif isinstance(option, str):
@@ -39,20 +40,23 @@ class ControlBasis:
             raise _unreadable(option)
         self.names = [f"I(v**{k})" if k > 1 else "v" for k in self.powers]
         self.names += [f"bs(v, df={self.pieces})[{j + 1}]" for j in range(self.pieces)]
+        self.names += ["residual"] * self.residual
 
     def _read(self, text: str) -> None:
         try:
-            terms = [spell(term).replace(" ", "") for term in parse_terms(text, ["v"])]
+            terms = [spell(term).replace(" ", "") for term in parse_terms(text, ["v", "residual"])]
         except FormulaError:
             raise _unreadable(text) from None
-        powers = set()
-        for term in terms:
+        powers, self.residual = set(), "residual" in terms
+        for term in (term for term in terms if term != "residual"):
             if found := re.fullmatch(r"v|I\(v\*\*(\d+)\)", term):
                 powers.add(check_count("A power in control", int(found[1] or 1), 1, _MAX_POWER))
             elif found := re.fullmatch(r"poly\(v,(?:degree=)?(\d+)\)", term):
                 degree = check_count("The degree in control", int(found[1]), 1, _MAX_POWER)
                 powers.update(range(1, degree + 1))
-            elif len(terms) == 1 and (found := re.fullmatch(r"bs\(v,(?:df=)?(\d+)\)", term)):
+            elif len(terms) == 1 + self.residual and (
+                found := re.fullmatch(r"bs\(v,(?:df=)?(\d+)\)", term)
+            ):
                 self.pieces = check_count("df in control", int(found[1]), 3, _MAX_SPLINE)
             else:
                 raise _unreadable(text)
@@ -60,8 +64,11 @@ class ControlBasis:
             raise _unreadable(text)
         self.powers = sorted(powers)
 
-    def __call__(self, scores: Array) -> Array:
-        """Rows by terms, the constant first."""
+    def __call__(self, controls: Array) -> Array:
+        """Rows by terms, the constant first. ``controls`` is rows by v and the residual."""
+        return np.hstack([self._in_score(controls[:, 0]), controls[:, 1 : 1 + self.residual]])
+
+    def _in_score(self, scores: Array) -> Array:
         ones = np.ones(len(scores))
         if not self.pieces:
             return np.column_stack([ones, *(scores**k for k in self.powers)])
@@ -76,7 +83,7 @@ class ControlBasis:
 def _unreadable(option: Any) -> CipyError:
     return FormulaError(
         f"control={option!r:.60} is not a basis in the control variable, which is called v. "
-        "Write 'v', 'v + I(v**2)', 'poly(v, 3)' or 'bs(v, df=5)'."
+        "Write 'v', 'v + I(v**2)', 'poly(v, 3)' or 'bs(v, df=5)', with or without '+ residual'."
     )
 
 

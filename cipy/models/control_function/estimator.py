@@ -15,7 +15,8 @@ from cipy.inference.estimator import Check, Estimator, Target
 from cipy.inference.first_stage import strength_check
 from cipy.inference.grids import proper
 from cipy.models.control_function import checks
-from cipy.models.control_function.basis import Regressors
+from cipy.models.control_function.basis import ControlBasis, Regressors
+from cipy.models.control_function.choice import choose_control
 from cipy.models.control_function.identification import (
     blind_direction,
     refuse_if_many,
@@ -59,11 +60,13 @@ class ControlEstimator(Estimator):
         design: Design,
         thresholds: Array,
         doses: Array,
-        regressors: Regressors,
+        control: Any,
+        interact: bool,
         settings: Settings,
     ) -> None:
+        """``control`` is the option of that name, and None lets the data choose."""
         super().__init__(design, thresholds, doses)
-        self.regressors, self.settings = regressors, settings
+        self.settings = settings
         self.kept = (design.d >= settings.support[0]) & (design.d <= settings.support[1])
         self.title = f"Control function by {settings.regression} regression"
         self.eager = ("cdf", "mean") if settings.mean == "least_squares" else ("cdf",)
@@ -80,28 +83,50 @@ class ControlEstimator(Estimator):
             self.first = DistributionStage("treatment", knots, settings.link, edge / 100.0)
             self.second = DistributionStage("outcome", thresholds, settings.link, edge / 100.0)
         self._latest: tuple[Array, Array] | None = None
+        if control is None:
+            rows = np.flatnonzero(self.kept)
+            control = choose_control(design, rows, self.controls(self._whole)[rows], interact)
+        self.control = control
+        self.regressors = Regressors(design, ControlBasis(control), interact, int(self.kept.sum()))
+
+    def _first_stage(self, weights: Array, start: Parameters | None) -> Parameters:
+        rows = np.flatnonzero(weights)
+        matrix, d, weights = self._exogenous[rows], self.design.d[rows], weights[rows]
+        basis = Basis(matrix, weights)
+        slopes = basis.outside((weights * d) @ matrix @ basis.transform / weights.sum())
+        return self.first.fit(matrix, d, weights, start) | {"residual.coef": slopes}
+
+    @cached_property
+    def _whole(self) -> Parameters:
+        """The first stage of the full sample."""
+        return self._first_stage(self.design.weights, None)
 
     @cached_property
     def _exogenous(self) -> Array:
         return self.design.exogenous()
 
-    def scores(self, parameters: Parameters) -> Array:
-        """The control of each row: the normal score of its treatment's conditional rank."""
+    def controls(self, parameters: Parameters) -> Array:
+        """Rows by two: the normal score of the treatment's conditional rank, and its residual."""
         coefficients, latest = parameters[self.first.key], self._latest
         if latest is None or latest[0] is not coefficients:
             scores = self.first.scores(self._exogenous, coefficients, self.design.d)
-            self._latest = latest = coefficients, scores
+            # Solutions saved in format 1 have no residual, and no control that uses one.
+            slopes = parameters.get("residual.coef", np.zeros(self._exogenous.shape[1]))
+            residuals = self.design.d - self._exogenous @ slopes
+            self._latest = latest = coefficients, np.column_stack([scores, residuals])
         return latest[1]
 
     def _observed(self, parameters: Parameters, rows: Array) -> Array:
-        terms = self.regressors.control(self.scores(parameters)[rows])
+        terms = self.regressors.control(self.controls(parameters)[rows])
         return self.regressors(self.design, rows, terms)
 
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
     ) -> Parameters:
         design, rows = self.design, np.flatnonzero(weights)
-        fitted = self.first.fit(self._exogenous[rows], design.d[rows], weights[rows], start)
+        fitted = dict(
+            self._whole if weights is design.weights else self._first_stage(weights, start)
+        )
         rows = rows[self.kept[rows]]
         if not len(rows):
             raise DataError("No row is left after trimming. Lower trim.")
@@ -140,7 +165,7 @@ class ControlEstimator(Estimator):
         doses: tuple[float, ...] | None,
     ) -> Array:
         """Equation (3.10) at each dose. Under ``at=`` every row keeps its own control."""
-        weights, scores = target.weigh(weights) * self.kept, self.scores(parameters)
+        weights, controls = target.weigh(weights) * self.kept, self.controls(parameters)
         used = np.flatnonzero(weights)
         if not len(used):
             raise IdentificationError("Trimming leaves no row of this subgroup. Widen it.")
@@ -151,7 +176,7 @@ class ControlEstimator(Estimator):
         blind = np.zeros(len(bases))
         for block in blocks(len(used), _ROWS_AT_ONCE):
             rows = used[block]
-            terms = self.regressors.control(scores[rows])
+            terms = self.regressors.control(controls[rows])
             for k, base in enumerate(bases):
                 matrix = self.regressors(target.design, rows, terms, base)
                 totals[k] += total(matrix, weights[rows])
@@ -216,8 +241,9 @@ class ControlEstimator(Estimator):
         counts = len(self.first.points), len(self.second.points)
         rank = f"v, the normal score of the conditional rank of {self.design.treatment.name}"
         means = "least squares" if settings.mean == "least_squares" else "from the distributions"
+        residual = "; and its least-squares residual" * self.regressors.control.residual
         lines = [
-            ("Control", f"{rank}, from {counts[0]:,} {kind} fits"),
+            ("Control", f"{rank}, from {counts[0]:,} {kind} fits{residual}"),
             ("Second stage", f"{counts[1]:,} {kind} fits on {listing(names[1:], 9)}"),
             ("Means", means),
         ]
@@ -249,7 +275,7 @@ class ControlEstimator(Estimator):
             yield from status_checks(parameters)
 
     def slow_checks(self, parameters: Parameters) -> Iterable[Check]:
-        scores = self.scores(parameters)
+        scores = self.controls(parameters)[:, 0]
         yield checks.independence_check(self.design, scores)
         yield checks.support_check(self.design, scores, np.union1d(*self.contrasts))
         if self.settings.regression == "distribution":
@@ -260,4 +286,4 @@ class ControlEstimator(Estimator):
         resolved = {
             name: getattr(self.settings, name) for name in ("regression", "epsilon", "mean")
         }
-        return super().pinned() | resolved
+        return super().pinned() | resolved | {"control": self.control}

@@ -37,7 +37,8 @@ class ControlFunction(Model):
     control
         The basis in v, the normal score of the rank: "v", powers as in "v + I(v**2)" or
         "poly(v, 3)", or a cubic spline as in "bs(v, df=5)". A number is a polynomial's degree.
-        Terms in the treatment go in the formula.
+        "residual" is the first stage's least-squares error. The default is the paper's "v",
+        unless another fits clearly better. Terms in the treatment go in the formula.
     interact
         Whether covariates multiply the treatment's and the control's terms (the Kronecker basis).
         If False they enter once, and in the interactions that the formula names.
@@ -61,7 +62,7 @@ class ControlFunction(Model):
     link: str = "logit"
     mesh: int = 599
     trim: float = 0.0
-    control: str | int = "v"
+    control: str | int | None = None
     interact: bool = True
     mean: str | None = None
     epsilon: float | None = None
@@ -71,13 +72,16 @@ class ControlFunction(Model):
     def _build(self, notes: list[Note]) -> Estimator:
         design, settings = self.design, self._settings(notes)
         low, high = settings.support
-        rows = int(np.sum((design.d >= low) & (design.d <= high)))
         interact = check_flag("interact", self.interact)
-        regressors = Regressors(design, ControlBasis(self.control), interact, rows)
+        rows = int(np.sum((design.d >= low) & (design.d <= high)))
+        # Refuses a basis that is unreadable or too large, before anything is fitted.
+        Regressors(
+            design, ControlBasis("v" if self.control is None else self.control), interact, rows
+        )
         doses = dose_grid(design, self.d_grid, notes)
         doses = keep_doses(doses, (doses >= low) & (doses <= high), "trimmed away", notes)
         thresholds = outcome_thresholds(design, self.y_grid)
-        estimator = ControlEstimator(design, thresholds, doses, regressors, settings)
+        estimator = ControlEstimator(design, thresholds, doses, self.control, interact, settings)
         if estimator.trimmed:
             message = f"With trim={self.trim:g}, results describe the {estimator.trimmed}."
             notes.append(Note(message, "note"))

@@ -26,6 +26,12 @@ def by_level(design: Design, level: int | None, rows: Array) -> Array:
     return np.hstack([x, x * (design.d[rows, None] if level is None else level)])
 
 
+def level_names(design: Design, names: Sequence[str]) -> list[str]:
+    """Some columns' names, and then those of their products with the treatment."""
+    treated = f"{design.treatment.name}[{level_name(design.treatment.labels[1])}]"
+    return [*names, *(f"{treated}:{name}".removesuffix(":Intercept") for name in names)]
+
+
 class PooledOutcome(ThinOutcome):
     """One likelihood over all rows, with separate slopes for each level and a common gamma.
 
@@ -41,12 +47,10 @@ class PooledOutcome(ThinOutcome):
         g_names: Sequence[str],
         penalty: float,
     ) -> None:
-        design, treatment = first.design, first.design.treatment
+        design = first.design
         everyone = np.ones(design.nobs, dtype=bool)
         super().__init__("outcome", first, 0, everyone, thresholds, copula, g, g_names, penalty)
-        treated = f"{treatment.name}[{level_name(treatment.labels[1])}]"
-        products = [treated, *(f"{treated}:{name}" for name in design.x_names[1:])]
-        self.names = [*design.x_names, *products, *self.names[self.split :]]
+        self.names = [*level_names(design, design.x_names), *self.names[self.split :]]
         # The one cut is the lower limit of the treated rows' ranks, and the others' upper limit.
         self.cuts, self.split = (0, 0), 2 * self.split
 

@@ -10,8 +10,8 @@ from cipy.formula.matrices import level_name
 from cipy.inference.estimator import Check
 from cipy.inference.first_stage import WEAK_F, linear_stages
 from cipy.inference.regressions import Probit
+from cipy.models.copula.discrete import LevelEquation
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.selected import SelectedOutcome
 from cipy.numerics import normal
 from cipy.numerics.newton import shares_below
 
@@ -21,9 +21,11 @@ WEAK_SHARE = 0.1
 LARGEST_FALL = 0.3
 
 
-def level_text(regression: SelectedOutcome) -> str:
-    """Such as "kids = 3"."""
+def level_text(regression: LevelEquation) -> str:
+    """Such as "kids = 3"; or "all doses", for an equation that serves several."""
     design = regression.design
+    if np.ptp(design.d[regression.rows]):
+        return "all doses"
     shown = design.treatment.shown(design.d[regression.rows[:1]])[0]
     return f"{design.treatment.name} = {level_name(shown)}"
 
@@ -36,12 +38,14 @@ def _extreme_indexes(coding: Coding, first: Probit, parameters: Parameters) -> t
     return design.profiles.total(design.weights) / design.nobs, indexes
 
 
-def relevance(coding: Coding, first: Probit, parameters: Parameters) -> Iterator[Check]:
+def relevance(
+    coding: Coding, first: Probit, parameters: Parameters, cuts: Array
+) -> Iterator[Check]:
     """Whether the instrument moves the treatment at each cut, and always in one direction."""
-    design, treatment, cuts = coding.design, coding.design.treatment, first.thresholds
+    design, treatment = coding.design, coding.design.treatment
     shown = [f"{cut:.4g}" if isinstance(cut, float) else cut for cut in treatment.shown(cuts)]
     if treatment.kind != "binary" or coding.pair:
-        own = coding.only_pair() if coding.pair else design
+        own = coding.only_pair() if coding.pair else coding.added(design)
         found = [stage.statistic for stage in linear_stages(own, (design.d <= cut for cut in cuts))]
         weak = listing((cut for cut, f in zip(shown, found, strict=True) if f < WEAK_F), 11)
         problem = Note(
@@ -53,10 +57,10 @@ def relevance(coding: Coding, first: Probit, parameters: Parameters) -> Iterator
             detail = f"robust F for the share at or below it; want over {WEAK_F:g}"
             yield Check(f"relevance at {cut}", f, detail, problem if f < WEAK_F else None)
     varies = coding.saturate or not design.instrument_terms.plain
-    if treatment.kind != "ordered" and not varies:
+    if treatment.form != "ordered" and not varies:
         return
     weights, indexes = _extreme_indexes(coding, first, parameters)
-    if treatment.kind == "ordered":
+    if treatment.form == "ordered":
         shifts = weights @ np.subtract(*normal.cdf(indexes))
         against = int(min(np.sum(shifts > 0.0), np.sum(shifts < 0.0)))
         problem = Note(
@@ -70,10 +74,11 @@ def relevance(coding: Coding, first: Probit, parameters: Parameters) -> Iterator
         gaps = indexes[1] - indexes[0]
         typical = weights @ gaps
         shares = weights @ (gaps * np.sign(typical) < 0.1 * np.abs(typical))
+        where = listing(treatment.shown(first.thresholds)[shares > 0.01].tolist())
         problem = Note(
             f"The instrument's effect on {treatment.name} changes sign or nearly vanishes for up "
-            f"to {shares.max():.0%} of rows (at {listing(np.array(shown)[shares > 0.01])}), and "
-            "the estimator divides by it. Interact the instrument with fewer covariates.",
+            f"to {shares.max():.0%} of rows (at {where}), so their dependence is not identified. "
+            "Interact the instrument with fewer covariates.",
             "weak",
         )
         detail = (
@@ -83,9 +88,7 @@ def relevance(coding: Coding, first: Probit, parameters: Parameters) -> Iterator
         yield Check("first-stage gap", shares.max(), detail, problem if failed else None)
 
 
-def penalty_shares(
-    regressions: Sequence[SelectedOutcome], parameters: Parameters
-) -> Iterator[Check]:
+def penalty_shares(regressions: Sequence[LevelEquation], parameters: Parameters) -> Iterator[Check]:
     """How much of the information about each level's dependence is the penalty's."""
     shares = {}
     for own in regressions:
@@ -108,7 +111,7 @@ def penalty_shares(
         )
 
 
-def agreement(regressions: Sequence[SelectedOutcome], falls: Sequence[float]) -> Check:
+def agreement(regressions: Sequence[LevelEquation], falls: Sequence[float]) -> Check:
     """Whether each level's fits at different thresholds describe one distribution."""
     worst = int(np.argmax(falls))
     problem = Note(
@@ -123,7 +126,7 @@ def agreement(regressions: Sequence[SelectedOutcome], falls: Sequence[float]) ->
 
 
 def overlap(
-    coding: Coding, first: Probit, parameters: Parameters, regressions: Sequence[SelectedOutcome]
+    coding: Coding, first: Probit, parameters: Parameters, regressions: Sequence[LevelEquation]
 ) -> Check:
     """The share of rows whose covariates all but rule out some level, whatever the instrument."""
     weights, indexes = _extreme_indexes(coding, first, parameters)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from cipy.errors import CipyError
 from cipy.formula.design import Design
 from cipy.inference.averages import Average, Index, constant
 from cipy.inference.estimator import Target
-from cipy.inference.first_stage import instrument_rows
 from cipy.inference.regressions import Probit
 from cipy.models.copula.instruments import Coding
+from cipy.models.copula.spearman import Chances, SpearmanForm
 from cipy.numerics import normal
 
 
@@ -141,51 +140,12 @@ class GaussianDose(Dose):
             yield Average(self._along(target, direction) + self._changes(target), distance)
 
 
-class SpearmanDose(Dose):
-    """Equation (B.4): the outcome's probability is a line in w = (1 - 2p) / sqrt(p (1 - p))."""
+class SpearmanDose(Dose, SpearmanForm):
+    """Equation (B.4), through the two probits."""
 
-    def _average(self, target: Target, function: Callable[..., Array], **more: Any) -> Average:
-        """The average of a function of the line's intercept F and slope k."""
-        coding, values = self.coding, self.coding.design.instrument_values
-        bases = coding.extremes if coding.pair else coding.base[instrument_rows(coding.design)]
-        equal = coding.pair or values is None
-        shares = (
-            np.ones(len(bases)) if equal or values is None else values.total(coding.design.weights)
-        )
-
-        def mean(terms: Sequence[Array]) -> Array:
-            return np.average(terms, axis=0, weights=shares)
-
-        def line(*indexes: Array) -> tuple[Array, Array]:
-            below = [normal.cdf(m) for m in indexes[::2]]
-            ranks = [normal.cdf(np.clip(r, -6.0, 6.0)) for r in indexes[1::2]]
-            w = [(1.0 - 2.0 * p) / np.sqrt(p * (1.0 - p)) for p in ranks]
-            centre = mean(w)
-            squares = np.maximum(mean([(own - centre) ** 2 for own in w]), 1e-24)
-            k = mean([(own - centre) * p for own, p in zip(w, below, strict=True)]) / squares
-            return mean(below) - k * centre, k
-
-        if mass := more.get("mass"):
-            more["mass"] = lambda *indexes: mass(*line(*indexes))
-        indexes = [index for base in bases for index in self._at(target, base)]
-        return Average(indexes, lambda *indexes: function(*line(*indexes)), **more)
-
-    def cdf(self, target: Target) -> Average:
-        """The line's intercept."""
-        return self._average(target, lambda share, k: share, rearrange=True)
-
-    def dependence(self, target: Target) -> Average:
-        """rho = 2k / sqrt(F (1 - F)), weighted by that root so that no row's zero divides."""
-
-        def root(share: Array, k: Array) -> Array:
-            return np.sqrt(np.maximum(share * (1.0 - share), 1e-4))
-
-        return self._average(target, lambda share, k: 2.0 * k, mass=root)
-
-    def joint(self, target: Target, score: float) -> Average:
-        """Equation (B.3)."""
-        v = float(normal.cdf(score))
-        return self._average(target, lambda share, k: share * v + 2.0 * k * np.sqrt(v * (1.0 - v)))
+    def _chances(self, target: Target) -> tuple[list[Index], Chances]:
+        indexes = [index for base in self.coding.compared[0] for index in self._at(target, base)]
+        return indexes, lambda *values: (values[::2], values[1::2])
 
     def moments(self, target: Target) -> Iterator[Average]:
         """The test of overidentification uses the Gaussian form."""

@@ -79,5 +79,5 @@ def error_floor(estimator: Estimator, family: str, whole: Sample, doses: Array, 
     ratios = DependenceIntervals(whole, family).scaled_error.reshape(profile.shape) / profile
     body = profile <= np.maximum(_BODY, profile.min(axis=1, keepdims=True))
     typical = np.array([np.median(row[own]) for row, own in zip(ratios, body, strict=True)])
-    typical *= 1.0 if estimator.design.treatment.kind == "continuous" else _PEAK
+    typical *= 1.0 if estimator.design.treatment.form == "continuous" else _PEAK
     return np.fmin(typical[:, None] * noise_profile(estimator.design, doses, y), 1.0)

@@ -9,9 +9,12 @@ from cipy._typing import Array
 from cipy.inference.averages import Average, Index, constant
 from cipy.inference.estimator import Target
 from cipy.inference.regressions import normal_average
+from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
 from cipy.numerics.local_copulas import EDGE, interval_mass
+
+LevelEquation = SelectedOutcome | InstrumentedOutcome
 
 
 def _held(cut: Array) -> Array:
@@ -25,15 +28,14 @@ def _sorted(one: Array, other: Array) -> tuple[Array, Array]:
 class Level:
     """F(y | x) = Phi(a) and its copula with the selection rank, whose parameter is t."""
 
-    def __init__(self, regression: SelectedOutcome, coding: Coding, columns: Array) -> None:
+    def __init__(self, regression: LevelEquation, coding: Coding, columns: Array) -> None:
         """``columns`` are the covariates on which the dependence may depend."""
         self.regression, self.coding, self.columns = regression, coding, columns
         self.copula = regression.copula
 
     def _a(self, target: Target) -> Index:
-        return Index(
-            self.regression, target.design.x.__getitem__, None, slice(self.regression.split)
-        )
+        x = self.coding(target.design).x
+        return Index(self.regression, x.__getitem__, None, slice(self.regression.split))
 
     def _t(self, target: Target, *, observed: bool = False) -> Index:
         """t where invariance holds, or at each row's own instrument value."""
@@ -94,6 +96,7 @@ class Level:
     def moments(self, target: Target) -> Iterator[Average]:
         """Residuals at this level, times each function of the instrument."""
         regression, design = self.regression, target.design
+        assert isinstance(regression, SelectedOutcome)
         lower, upper = regression.cuts
 
         def residual(below: Array, weight: Array, a: Array, t: Array, *c: Array) -> Array:

@@ -1,9 +1,9 @@
-"""Algorithms 5.1 to 5.4, for every treatment type."""
+"""What the two estimators of the copula method share: Algorithm 5.4, and the checks."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from cipy._typing import Array, Parameters
 from cipy.errors import IdentificationError
 from cipy.formula.matrices import level_name
-from cipy.inference.averages import Average, AverageEstimator
+from cipy.inference.averages import Average, AverageEstimator, Regression
 from cipy.inference.checks import rearrangement_check, status_checks, variation_check
 from cipy.inference.estimator import POPULATIONS, Check, Influence, Target
 from cipy.inference.first_stage import strength_check
@@ -19,19 +19,10 @@ from cipy.inference.grids import neighbours
 from cipy.inference.multiplier import MAX_COVARIANCE
 from cipy.inference.regressions import Probit
 from cipy.models.copula import checks
-from cipy.models.copula.continuous import GaussianDose, SpearmanDose, outcome_matrix, outcome_names
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.selected import SelectedOutcome
-from cipy.numerics.local_copulas import LOCAL_COPULAS
+from cipy.models.copula.nearly_one_sided import Thin
 from cipy.numerics.newton import Status
-
-_ALGORITHMS = {
-    "binary": "Algorithm 5.1",
-    "ordered": "Algorithm 5.2",
-    "continuous": "Algorithm 5.3",
-    "censored": "Remark 3.6",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +32,37 @@ class Settings:
     copula: str
     columns: Array  #: the covariates in the dependence
     penalty: float
+    thin: Thin | None  #: the level, if any, that is rare at all but one instrument value
+
+
+class Arm(Protocol):
+    """The functionals at one dose."""
+
+    @property
+    def regression(self) -> Regression:
+        """The outcome equation behind them."""
+
+    def cdf(self, target: Target) -> Average:
+        """The potential outcome's distribution."""
+
+    def dependence(self, target: Target) -> Average:
+        """The local dependence."""
+
+    def joint(self, target: Target, score: float) -> Average:
+        """P(Y(d) <= y, V <= Phi(score))."""
 
 
 class CopulaEstimator(AverageEstimator):
     """A probit first stage, and an *arm* at each dose that holds its functionals."""
 
+    selected_populations = ("treated", "untreated")
+    approach: str  #: which estimator this is, for the summary
+
     def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
-        design, coded = coding.design, coding(coding.design)
+        design = coding.design
         super().__init__(design, thresholds, doses)
         treatment, self.coding, self.settings = design.treatment, coding, settings
-        self.title = f"Copula invariance ({_ALGORITHMS[treatment.kind]})"
+        self.title = "Copula invariance"
         self.assumptions = (
             "the instrument is independent of potential outcomes given the covariates, moves the "
             "treatment, and leaves the local dependence between outcome and selection unchanged"
@@ -59,45 +71,34 @@ class CopulaEstimator(AverageEstimator):
         self.dependence_name = {"gaussian": "rho", "spearman": "Spearman's rho"}.get(
             settings.copula, "theta"
         )
-        names = coded.x_names + coded.instrument_terms.names
-        cuts = doses[:-1] if treatment.discrete else doses
-        self.first = Probit("treatment", design, coded.exogenous, names, design.d, cuts)
+        self.first = self._first_stage()
         floor = int(treatment.kind == "censored" and doses[0] == design.d.min())
         self.levels = [self._level(k) for k in range(len(doses) if treatment.discrete else floor)]
-        self.regressions = [self.first, *(level.regression for level in self.levels)]
-        self.arms: list[Level | GaussianDose | SpearmanDose] = list(self.levels)
+        self.arms: list[Arm] = list(self.levels)
         if len(self.levels) < len(doses):
-            outcome = Probit(
-                "outcome",
-                design,
-                partial(outcome_matrix, coded, coding.saturate),
-                outcome_names(coded, coding.saturate),
-                design.y,
-                thresholds,
-                design.d > design.d.min() if treatment.kind == "censored" else None,
-            )
-            self.regressions.append(outcome)
-            form = SpearmanDose if settings.copula == "spearman" else GaussianDose
-            self.arms += [form(self.first, outcome, coding, k) for k in range(floor, len(doses))]
+            self.arms += self._dose_arms(floor)
             if len(doses) * len(thresholds) <= MAX_COVARIANCE:
                 self.leading = np.unique(neighbours(doses, np.concatenate(self.contrasts)))
+        self.regressions = list(dict.fromkeys([self.first, *(a.regression for a in self.arms)]))
 
+    @abstractmethod
+    def _first_stage(self) -> Probit:
+        """The probits of the treatment."""
+
+    @abstractmethod
     def _level(self, number: int) -> Level:
-        design, columns = self.design, self.settings.columns
-        others, names = self.coding.other_values()
-        shown = design.treatment.shown(self.doses)[number]
-        regression = SelectedOutcome(
-            f"outcome at {level_name(shown)}",
-            self.first,
-            number,
-            design.d == self.doses[number],
-            self.thresholds,
-            LOCAL_COPULAS[self.settings.copula],
-            lambda rows: np.hstack([design.x[rows][:, columns], others[rows]]),
-            [design.x_names[j] for j in columns] + names,
-            self.settings.penalty,
-        )
-        return Level(regression, self.coding, columns)
+        """The arm of a level that has its own equation."""
+
+    @abstractmethod
+    def _dose_arms(self, floor: int) -> list[Arm]:
+        """The arms of the doses from number ``floor`` on, which share one equation."""
+
+    @abstractmethod
+    def invariance_moments(self, thresholds: Array, doses: Array) -> "CopulaEstimator":
+        """An estimator whose ``moments`` are zero if one dependence serves all instrument values."""
+
+    def _level_name(self, number: int) -> str:
+        return f"outcome at {level_name(self.design.treatment.shown(self.doses)[number])}"
 
     def cdf_averages(self, target: Target) -> list[Average]:
         """Algorithm 5.4, and Remark 3.1 for other populations."""
@@ -132,10 +133,6 @@ class CopulaEstimator(AverageEstimator):
             for u in resistance
         ]
 
-    def moments_averages(self, target: Target) -> list[Average]:
-        """Moments that are zero if one dependence serves every instrument value (Remark 3.3)."""
-        return [moment for arm in self.arms for moment in arm.moments(target)]
-
     def dependence_known(self, parameters: Parameters) -> Array:
         """Doses by thresholds: whether there are outcomes on both sides of the threshold."""
         status = [parameters[f"{arm.regression.name}.status"] for arm in self.arms]
@@ -156,27 +153,36 @@ class CopulaEstimator(AverageEstimator):
         text += f", and with {terms}" if terms else ""
         text += "; saturated in the instrument" if self.coding.saturate else ""
         text += f"; invariant at {' and '.join(map(self.coding.label, pair))} only" if pair else ""
-        lines = [("Copula", text)]
-        if self.levels:
-            shrunk = (
-                f"{settings.penalty:g}, shrinking dependence to zero (0 is the paper's estimator)"
-            )
+        lines = [("Copula", text), ("Estimator", self.approach), *self.coding.added.described()]
+        if self._penalised():
+            shrunk = f"{settings.penalty:g}, shrinking dependence to zero"
             lines.append(("Penalty", shrunk if settings.penalty else "none"))
         return lines
 
+    def _penalised(self) -> list[Any]:
+        """The equations whose dependence has a prior."""
+        return [level.regression for level in self.levels]
+
     def checks(self, parameters: Parameters) -> Iterator[Check]:
-        design = self.design
-        yield strength_check(design)
-        yield from checks.relevance(self.coding, self.first, parameters)
+        design, thin = self.design, self.settings.thin
+        if thin is not None:
+            yield thin.check()
+        yield strength_check(self.coding.added(design))
+        yield from checks.relevance(self.coding, self.first, parameters, self._checked_cuts())
+        if self._penalised():
+            yield from checks.penalty_shares(self._penalised(), parameters)
         if self.levels:
             regressions = [level.regression for level in self.levels]
-            yield from checks.penalty_shares(regressions, parameters)
             given = parameters, design.weights, self.headline
             falls = [level.cdf(self.headline).disorder(*given).max() for level in self.levels]
             yield checks.agreement(regressions, falls)
             yield checks.overlap(self.coding, self.first, parameters, regressions)
             yield variation_check(design, {checks.level_text(own): own.rows for own in regressions})
         yield from status_checks(parameters)
+
+    def _checked_cuts(self) -> Array:
+        """The doses at which the instrument must move the treatment."""
+        return self.first.thresholds
 
     def slow_checks(self, parameters: Parameters) -> Iterator[Check]:
         given = parameters, self.design.weights, self.headline

@@ -10,12 +10,15 @@ from cipy._typing import Array
 from cipy.errors import CipyError, listing
 from cipy.formula.design import Design
 from cipy.formula.matrices import level_name
-from cipy.inference.first_stage import instrument_pull
+from cipy.inference.first_stage import instrument_pull, instrument_rows
+from cipy.inference.flexible import AddedTerms
 from cipy.numerics.linear import independent_columns, orthonormaliser, weighted_quantile
+
+_NOTHING = AddedTerms()
 
 
 class Coding:
-    """The instrument's terms: as written, or expanded to dummies or a spline."""
+    """The instrument's terms: as written, or expanded to dummies or a spline; and added terms."""
 
     def __init__(
         self,
@@ -24,9 +27,12 @@ class Coding:
         saturate: bool = False,
         expand: bool = False,
         invariant_at: Any = None,
+        added: AddedTerms = _NOTHING,
     ) -> None:
         self.design, self.saturate, values = design, saturate, design.instrument_values
-        self.base, self.names = design.instrument_terms.base, list[str]()
+        self._options: dict[str, Any] = {"expand": expand, "invariant_at": invariant_at}
+        self.added, self._latest = added, list[tuple[Design, Design]]()
+        self.base, self.names = added.with_steps(design).instrument_terms.base, list[str]()
         #: The two instrument values, by number, at which alone invariance is assumed.
         self.pair = None if invariant_at is None else self._read_pair(invariant_at)
         if values is not None and len(values.first) > 2 and (saturate or expand or self.pair):
@@ -35,6 +41,10 @@ class Coding:
         elif values is None and expand:
             self.base = self._spline()
             self.names = [f"spline {j + 1}" for j in range(self.base.shape[1])]
+
+    def adding(self, added: AddedTerms) -> "Coding":
+        """The same coding, with other added terms."""
+        return Coding(self.design, saturate=self.saturate, added=added, **self._options)
 
     def label(self, number: int) -> str:
         """A dummy's name."""
@@ -71,6 +81,14 @@ class Coding:
 
     def __call__(self, design: Design) -> Design:
         """The design, or one with covariates moved by ``at=``, under this coding."""
+        coded = next((coded for given, coded in self._latest if given is design), None)
+        if coded is None:
+            coded = self.added.with_curves(self._with_instrument(self.added.with_steps(design)))
+            fitted = [pair for pair in self._latest if pair[0] is self.design]
+            self._latest = [*fitted, (design, coded)]
+        return coded
+
+    def _with_instrument(self, design: Design) -> Design:
         block = design.instrument_terms
         if not self.names and not self.saturate:
             return design
@@ -100,12 +118,22 @@ class Coding:
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """The base rows with the least and the most treatment: compliers move between them."""
-        design = self.design
+        design = self.added(self.design)
         if self.pair:
             return self.value(self.pair[0]), self.value(self.pair[1])
         coded = design.instrument_terms.with_base(self.base, self.names) if self.names else None
         pull = instrument_pull(design if coded is None else replace(design, instrument_terms=coded))
         return self.base[pull.argmin()], self.base[pull.argmax()]
+
+    @cached_property
+    def compared(self) -> tuple[Array, Array]:
+        """A few base rows, through which a line can be drawn, and the weight of each."""
+        values = self.design.instrument_values
+        bases = np.array(self.extremes) if self.pair else self.base[instrument_rows(self.design)]
+        equal = self.pair or values is None
+        return bases, np.ones(len(bases)) if equal or values is None else values.total(
+            self.design.weights
+        )
 
     @cached_property
     def line(self) -> tuple[Array, Array]:

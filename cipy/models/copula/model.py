@@ -1,46 +1,56 @@
 """The copula method's options, and the choice of estimator that they and the data imply."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cipy._typing import Array
+from cipy._typing import Array, Parameters
 from cipy.errors import (
     CipyError,
     IdentificationError,
     Note,
     check_choice,
     check_flag,
-    check_number,
     listing,
 )
 from cipy.formula.matrices import level_name
 from cipy.formula.subgroups import term_columns
 from cipy.formula.syntax import MAX_COLUMNS
 from cipy.formula.treatment import thin_level
-from cipy.inference.estimator import Estimator
+from cipy.inference.checks import read_estimator, ties_note
+from cipy.inference.estimator import Check, Estimator
+from cipy.inference.flexible import AddedTerms
 from cipy.inference.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.copula.estimator import CopulaEstimator, Settings
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.nearly_one_sided import NearlyOneSided, thin_side
+from cipy.models.copula.nearly_one_sided import thin_side
 from cipy.models.copula.one_sided import (
     OneSidedEstimator,
     OneSidedResults,
     forced_level,
     forcing_note,
 )
-from cipy.models.copula.restricted import AcrossLevels, AcrossOutcomes, RestrictedResults
+from cipy.models.copula.paper import PaperEstimator
+from cipy.models.copula.restricted import (
+    AcrossOutcomes,
+    PaperAcrossLevels,
+    RestrictedResults,
+    RobustAcrossLevels,
+)
 from cipy.models.copula.results import CopulaResults
+from cipy.models.copula.robust import RobustEstimator, Specification
+from cipy.models.copula.second_opinion import agreement_with_robust
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 from cipy.results.results import Results
 
 _COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
-_FORMS: dict[str, type[CopulaEstimator]] = {
-    "instrument": CopulaEstimator,
+_PAPER: dict[str, type[CopulaEstimator]] = {
+    "instrument": PaperEstimator,
     "outcome": AcrossOutcomes,
-    "treatment": AcrossLevels,
+    "treatment": PaperAcrossLevels,
 }
 
 
@@ -62,9 +72,12 @@ class CopulaIV(Model):
     dependence
         Covariate terms on which a discrete treatment's local dependence may depend, such as
         ``"age + female"``. ``"1"`` is none and ``"."`` is all.
+    estimator
+        "robust" learns the dependence from the instrument alone. "paper" is the paper's
+        likelihood, which also learns it from the covariates' linear index. The default is
+        "robust", unless ``penalty`` is 0.
     penalty
-        Shrinks a discrete treatment's dependence toward zero, with the weight of about this many
-        observations. 0 is the paper's estimator.
+        Shrinks the dependence toward zero, with the weight of about this many observations.
     interact
         Whether to interact the instrument with every other term.
     copula
@@ -87,6 +100,7 @@ class CopulaIV(Model):
     copula: str = "gaussian"
     restriction: str = "instrument"
     invariant_at: Any = None
+    estimator: str | None = None
 
     @staticmethod
     def _results(model: "CopulaIV", *fitted: Any) -> Results:
@@ -96,64 +110,80 @@ class CopulaIV(Model):
         return (CopulaResults if usual else RestrictedResults)(model, *fitted)
 
     def _build(self, notes: list[Note]) -> Estimator:
-        design, settings, form = self.design, self._settings(), self._form()
+        design, (robust, penalty) = self.design, read_estimator(self.estimator, self.penalty)
+        settings, restriction = self._settings(robust, penalty), self._restriction()
         coding = Coding(
             design,
             saturate=check_flag("interact", self.interact),
-            expand=form is not CopulaEstimator and design.instrument_values is not None,
+            expand=restriction != "instrument" and design.instrument_values is not None,
             invariant_at=self.invariant_at,
         )
         thresholds = outcome_thresholds(design, self.y_grid)
-        doses = dose_grid(design, self.d_grid, notes)
+        doses = dose_grid(design, self.d_grid, notes, every_level=robust)
         self._check_size(coding, settings)
+        stored = self._stored.get("specification")
         if (level := forced_level(coding)) is not None:
-            return OneSidedEstimator(coding, thresholds, level)
-        notes.extend(filter(None, [forcing_note(coding)]))
-        given = coding, thresholds, self._supported(coding, doses, notes), settings
-        if (thin := thin_side(coding)) is None:
-            return form(*given)
-        if form is CopulaEstimator:
-            return NearlyOneSided(*given, thin)
-        notes.extend(filter(None, [thin.check().problem]))
-        return form(*given)
+            return OneSidedEstimator(coding, thresholds, level, robust, stored)
+        notes.extend(filter(None, [ties_note(design, robust)]))
+        doses = self._supported(coding, doses, robust, notes)
+        given = thresholds, doses, replace(settings, thin=thin_side(coding))
+        if not robust:
+            notes.extend(filter(None, [forcing_note(coding)]))
+            return _PAPER[restriction](coding, *given)
+        if restriction == "outcome":
+            rows = int(min(design.d.sum(), design.nobs - design.d.sum()))
+            added = AddedTerms.restore(stored) if stored else AddedTerms.choose(design, rows)
+            return AcrossOutcomes(coding.adding(added), *given)
+        chosen = Specification.restore(stored) if stored else Specification.choose(design)
+        form = RobustEstimator if restriction == "instrument" else RobustAcrossLevels
+        return form(coding.adding(chosen.added), *given, chosen)
 
-    def _form(self) -> type[CopulaEstimator]:
-        """The estimator that the restriction calls for."""
-        treatment, restriction = self.design.treatment, self.restriction
-        form = _FORMS[check_choice("restriction", restriction, list(_FORMS))]
-        if form is not CopulaEstimator and treatment.kind != "binary":
+    def _second_opinions(self, parameters: Parameters) -> Iterator[Check]:
+        fitted = self._estimator
+        if (
+            isinstance(fitted, PaperEstimator)
+            and not read_estimator(self.estimator, self.penalty)[0]
+        ):
+            yield from agreement_with_robust(fitted)
+
+    def _restriction(self) -> str:
+        treatment = self.design.treatment
+        restriction = check_choice("restriction", self.restriction, list(_PAPER))
+        if restriction != "instrument" and treatment.kind != "binary":
             raise CipyError(
                 f"restriction={restriction!r} needs a binary treatment, but {treatment.name} is "
                 f"{treatment.kind}. Leave it out, or fit I({treatment.name} > ...)."
             )
-        if form is not CopulaEstimator and self.invariant_at is not None:
+        if restriction != "instrument" and self.invariant_at is not None:
             raise CipyError(
                 f"restriction={restriction!r} lets the dependence differ between all instrument "
                 "values, and invariant_at= equates it at two. Leave one of them out."
             )
-        if form is AcrossOutcomes and self.copula != "gaussian":
+        if restriction == "outcome" and self.copula != "gaussian":
             raise CipyError(
                 f"restriction='outcome' takes only the Gaussian copula, not {self.copula!r}. Leave "
                 "copula= out, or use another restriction."
             )
-        return form
+        return restriction
 
-    def _settings(self) -> Settings:
+    def _settings(self, robust: bool, penalty: float) -> Settings:
         treatment = self.design.treatment
-        allowed = _COPULAS.get(treatment.kind, list(LOCAL_COPULAS))
+        allowed = _COPULAS.get(treatment.form, list(LOCAL_COPULAS))
+        if robust and treatment.form != treatment.kind:  # many levels take either kind of copula
+            allowed = [*LOCAL_COPULAS, "spearman"]
         if check_choice("copula", self.copula, [*LOCAL_COPULAS, "spearman"]) not in allowed:
             raise CipyError(
                 f"copula={self.copula!r} does not suit {treatment.name}, which is "
                 f"{treatment.kind}. Choose from {listing(map(repr, allowed))}."
             )
         columns = term_columns(self.design, self.dependence)
-        if len(columns) > 1 and treatment.kind == "continuous":
+        if len(columns) > 1 and (treatment.kind if robust else treatment.form) == "continuous":
             raise CipyError(
                 f"dependence= is for discrete treatments, and {treatment.name} is continuous. Its "
                 "dependence varies with covariates that interact with the instrument: write z:x, "
                 "or use interact=True."
             )
-        return Settings(self.copula, columns, check_number("penalty", self.penalty, 0.0, 1e12))
+        return Settings(self.copula, columns, penalty, None)
 
     def _check_size(self, coding: Coding, settings: Settings) -> None:
         design, treatment = self.design, self.design.treatment
@@ -169,12 +199,14 @@ class CopulaIV(Model):
             if (rows := int(np.sum(design.d == dose))) < needed:
                 raise thin_level(treatment.name, label, rows, needed)
 
-    def _supported(self, coding: Coding, doses: Array, notes: list[Note]) -> Array:
+    def _supported(self, coding: Coding, doses: Array, robust: bool, notes: list[Note]) -> Array:
         """The doses that occur at two instrument values, which identification needs."""
         design, treatment, d = self.design, self.design.treatment, self.design.d
         instrument = listing(design.instruments)
         if not treatment.discrete:
-            usable = np.array([coding.values_with(d <= dose, d > dose) >= 2 for dose in doses])
+            # The paper's first stage is fitted at each dose, and so needs rows above it.
+            above = np.greater_equal if robust else np.greater
+            usable = np.array([coding.values_with(d <= v, above(d, v)) >= 2 for v in doses])
             reason = f"not inside the range of {treatment.name} at two values of {instrument}"
             return keep_doses(doses, usable, reason, notes)
         for dose, label in zip(doses, treatment.labels, strict=True):

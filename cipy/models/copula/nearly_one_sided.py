@@ -4,7 +4,7 @@ At thresholds that none of those rows happens to lie beyond, their scores are al
 neither the sandwich nor resampling sees how little is known. The model's own variance does.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,6 @@ from cipy._typing import Array, Parameters
 from cipy.errors import Note
 from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load
 from cipy.inference.estimator import Check
-from cipy.models.copula.discrete import Level
-from cipy.models.copula.estimator import CopulaEstimator, Settings
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.one_sided import GROUPS, level_counts, values_text
 from cipy.models.copula.selected import SelectedOutcome
@@ -106,26 +104,3 @@ class ThinOutcome(SelectedOutcome):
         own, shortfall = super().linearise(parameters, loads), parameters[f"{self.name}.shortfall"]
         missing = {load.average: np.sum(load.gradient * shortfall, axis=1) for load in loads}
         return own._replace(priors=[*own.priors, missing])
-
-
-class NearlyOneSided(CopulaEstimator):
-    """Algorithm 5.1, with the thin level's intervals guarded."""
-
-    def __init__(
-        self, coding: Coding, thresholds: Array, doses: Array, settings: Settings, thin: Thin
-    ) -> None:
-        self.thin = thin
-        super().__init__(coding, thresholds, doses, settings)
-
-    def _level(self, number: int) -> Level:
-        level = super()._level(number)
-        if number == self.thin.level:
-            own = level.regression
-            rows, how = (own.first, number, own.subset, own.thresholds), (own.copula, own.g)
-            level.regression = ThinOutcome(own.name, *rows, *how, (), own.penalty)
-            level.regression.names = own.names
-        return level
-
-    def checks(self, parameters: Parameters) -> Iterator[Check]:
-        yield self.thin.check()
-        yield from super().checks(parameters)

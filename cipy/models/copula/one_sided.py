@@ -14,6 +14,7 @@ from cipy.formula.design import Design
 from cipy.formula.matrices import level_name
 from cipy.inference.draws import Sample
 from cipy.inference.estimator import Target
+from cipy.inference.flexible import AddedTerms, choose_curves
 from cipy.inference.intervals import Intervals
 from cipy.models.copula.instruments import Coding
 from cipy.models.late import ComplierEstimator, ComplierResults, paired, value_text
@@ -75,8 +76,11 @@ class OneSidedEstimator(ComplierEstimator):
         "treatment. No copula is needed, and no restriction on it is used"
     )
     default_population = "all"
+    selected_populations = GROUPS
 
-    def __init__(self, coding: Coding, thresholds: Array, level: int) -> None:
+    def __init__(
+        self, coding: Coding, thresholds: Array, level: int, robust: bool, stored: Any
+    ) -> None:
         """``level`` is the one that is forced: 0 if there are no always-takers."""
         self.coding, design = coding, coding.design
         assert design.instrument_values is not None
@@ -85,7 +89,12 @@ class OneSidedEstimator(ComplierEstimator):
         forced = np.isin(design.instrument_values.codes, self.forcing)
         groups = (~forced, forced) if level else (forced, ~forced)
         paired(design, *groups)
-        super().__init__(design, thresholds, *groups)
+        added = AddedTerms.restore(stored) if stored else AddedTerms()
+        if robust and not stored:  # both of its models are wrong if both miss one curve
+            added = AddedTerms(
+                choose_curves(design, 1.0 * forced, int(counts[1 - level].sum()), always=False)
+            )
+        super().__init__(design, thresholds, *groups, added)
         #: Those for whom both potential outcomes are identified. For the others, only one is.
         self.populations = (GROUPS[1 - level], "compliers")[
             : 1 + (np.sum(counts[1 - level] > 0) == 1)
@@ -117,7 +126,7 @@ class OneSidedEstimator(ComplierEstimator):
         return f"{who} is treated at {values_text(self.design, self.forcing)}"
 
     def pinned(self) -> dict[str, Any]:
-        return {"y_grid": self.thresholds}
+        return {"y_grid": self.thresholds, "specification": self.added.stored()}
 
     def unidentified(self, population: str) -> IdentificationError:
         treatment = self.design.treatment
@@ -133,7 +142,7 @@ class OneSidedEstimator(ComplierEstimator):
             f"{self._fact()} (no {_ABSENT[self.level]}), so effects are identified for the "
             f"{self.populations[0]}, and not for everyone"
         )
-        return [("One-sided", text)]
+        return [("One-sided", text), *self.added.described()]
 
 
 class OneSidedResults(ComplierResults):

@@ -1,5 +1,6 @@
 """Appendix E: the local dependence varies with the instrument, and is restricted in another way."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -18,15 +19,19 @@ from cipy.inference.estimator import Check, Target
 from cipy.inference.first_stage import strength_check
 from cipy.inference.intervals import HypothesisTest
 from cipy.models.copula import checks
-from cipy.models.copula.across_levels import PooledOutcome, by_level
+from cipy.models.copula.across_levels import PooledOutcome, by_level, level_names
 from cipy.models.copula.across_outcomes import SteadyDependence, SteadyOutcome, knots
-from cipy.models.copula.discrete import Level
+from cipy.models.copula.discrete import Level, LevelEquation
 from cipy.models.copula.estimator import CopulaEstimator, Settings
+from cipy.models.copula.instrumented import Terms
 from cipy.models.copula.instruments import Coding
+from cipy.models.copula.paper import PaperEstimator
 from cipy.models.copula.results import CopulaResults
-from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
+from cipy.models.copula.robust import RobustEstimator
+from cipy.models.copula.selected import MAX_CUT
 from cipy.models.late import value_text
 from cipy.numerics import normal
+from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import EDGE, LOCAL_COPULAS
 from cipy.numerics.newton import shares_below
 from cipy.results.estimate import Estimate
@@ -52,7 +57,7 @@ class VaryingLevel(Level):
 
     def __init__(
         self,
-        regression: SelectedOutcome,
+        regression: LevelEquation,
         coding: Coding,
         columns: Array,
         matrix: Callable[[Design, Array], Array],
@@ -100,17 +105,19 @@ class RestrictedEstimator(CopulaEstimator):
     restriction: str  #: what the dependence does not vary with
     levels: list[Any]
 
-    def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
+    def __init__(
+        self, coding: Coding, thresholds: Array, doses: Array, settings: Settings, *more: Any
+    ) -> None:
+        """``more`` is what the estimator beneath takes besides."""
         design = coding.design
         self.copula = LOCAL_COPULAS[settings.copula]
         self.g = partial(dependence_terms, coding, settings.columns, design, None)
-        block = design.instrument_terms
+        block = coding.added.with_steps(design).instrument_terms
         plain = [name for name, (_, by) in zip(block.names, block.pairs, strict=True) if not by]
         if len(plain) != coding.base.shape[1]:
             plain = [f"{listing(design.instruments)} {j + 1}" for j in range(coding.base.shape[1])]
         self.g_names = [design.x_names[j] for j in settings.columns] + (coding.names or plain)
-        super().__init__(coding, thresholds, doses, settings)
-        self.regressions = list(dict.fromkeys(self.regressions))
+        super().__init__(coding, thresholds, doses, settings, *more)
         section = 1 if self.restriction == "outcome" else 2
         self.title = f"Copula invariance in the {self.restriction} (appendix E.{section})"
         self.assumptions = (
@@ -142,8 +149,10 @@ class RestrictedEstimator(CopulaEstimator):
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         design, treatment = self.design, self.design.treatment
-        yield strength_check(design)
-        yield from checks.relevance(self.coding, self.first, parameters)
+        if self.settings.thin is not None:
+            yield self.settings.thin.check()
+        yield strength_check(self.coding.added(design))
+        yield from checks.relevance(self.coding, self.first, parameters, self.first.thresholds)
         yield from self._identification(parameters)
         regressions = [level.regression for level in self.levels]
         yield checks.overlap(self.coding, self.first, parameters, regressions)
@@ -157,19 +166,27 @@ class AcrossLevels(RestrictedEstimator):
 
     restriction = "treatment"
 
+    @abstractmethod
+    def _matrix(self, level: int | None, design: Design, rows: Array) -> Array:
+        """The regressors, with the treatment as observed or at one level."""
+
+    @abstractmethod
+    def _pooled(self) -> LevelEquation:
+        """The one equation of both levels."""
+
     def _level(self, number: int) -> Level:
         if not number:
-            self.pooled = PooledOutcome(
-                self.first,
-                self.thresholds,
-                self.copula,
-                self.g,
-                self.g_names,
-                self.settings.penalty,
-            )
-        return VaryingLevel(
-            self.pooled, self.coding, self.settings.columns, lambda d, r: by_level(d, number, r)
+            self.pooled = self._pooled()
+        matrix = partial(self._matrix, number)
+        return VaryingLevel(self.pooled, self.coding, self.settings.columns, matrix)
+
+    def dependence_known(self, parameters: Parameters) -> Array:
+        """Where one level's outcomes all lie on one side, the other cannot fix the dependence."""
+        arms = [self.design.y[self.design.d == level] for level in (0, 1)]
+        inside = (self.thresholds >= max(map(np.min, arms))) & (
+            self.thresholds < min(map(np.max, arms))
         )
+        return super().dependence_known(parameters) & inside
 
     def _identification(self, parameters: Parameters) -> Iterator[Check]:
         design = self.design
@@ -199,10 +216,55 @@ class AcrossLevels(RestrictedEstimator):
         yield Check("common range", share, detail, problem if share > _APART else None)
 
 
-class AcrossOutcomes(RestrictedEstimator):
+class PaperAcrossLevels(AcrossLevels, PaperEstimator):
+    """By one likelihood over both levels."""
+
+    def _matrix(self, level: int | None, design: Design, rows: Array) -> Array:
+        return by_level(design, level, rows)
+
+    def _pooled(self) -> LevelEquation:
+        how = self.copula, self.g, self.g_names, self.settings.penalty
+        return PooledOutcome(self.first, self.thresholds, *how)
+
+
+class RobustAcrossLevels(AcrossLevels, RobustEstimator):
+    """By the moments of each instrument term in each level."""
+
+    def _matrix(self, level: int | None, design: Design, rows: Array) -> Array:
+        curves = self.coding(design).x[rows, design.x.shape[1] :]
+        treated = design.d[rows, None] if level is None else level
+        return np.hstack([by_level(design, level, rows), curves, curves * treated])
+
+    def _pooled(self) -> LevelEquation:
+        design, count = self.design, self.design.x.shape[1]
+        everyone, curves = np.ones(design.nobs, dtype=bool), self.coding(design).x_names[count:]
+        varying = self.first.shifter(design.d == 0.0)[:, None] * design.x[:, self.settings.columns]
+        base = self.coding.base - design.weights @ self.coding.base / design.nobs
+        own = np.column_stack([np.ones(design.nobs), base, varying[:, 1:]])
+        own = (own @ Basis(own, design.weights).transform)[:, 1:]
+        terms = Terms(
+            partial(self._matrix, None, design),
+            self.g,
+            np.hstack([own * design.d[:, None], own * (1.0 - design.d[:, None])]),
+            [*level_names(design, design.x_names), *level_names(design, curves)],
+            self.g_names,
+            2 * len(curves),
+        )
+        return self._equation("outcome", everyone, terms, thin=True)
+
+
+class AcrossOutcomes(RestrictedEstimator, PaperEstimator):
     """Theorem E.1: at each level and instrument value, all outcomes have one dependence."""
 
     restriction = "outcome"
+
+    def __init__(self, coding: Coding, *given: Any) -> None:
+        super().__init__(coding, *given)
+        if coding.added.curves:
+            self.approach = "a likelihood, with curves so that no linear index sets the dependence"
+
+    def pinned(self) -> dict[str, Any]:
+        return super().pinned() | {"specification": self.coding.added.stored()}
 
     def _level(self, number: int) -> Level:
         design, rows = self.design, self.design.d == number
@@ -226,7 +288,9 @@ class AcrossOutcomes(RestrictedEstimator):
             f"dependence at {label}", *where, own, *how, self.settings.penalty
         )
         outcome = SteadyOutcome(steady, f"outcome at {label}", *where, self.thresholds, *how)
-        return VaryingLevel(outcome, self.coding, self.settings.columns, lambda d, r: d.x[r])
+        return VaryingLevel(
+            outcome, self.coding, self.settings.columns, lambda d, r: self.coding(d).x[r]
+        )
 
     def _identification(self, parameters: Parameters) -> Iterator[Check]:
         steady = [level.regression.dependence for level in self.levels]

@@ -15,7 +15,6 @@ from cipy.inference.grids import lists_points, numbers
 from cipy.inference.intervals import HypothesisTest, Intervals
 from cipy.models.copula.dependence import DependenceIntervals, error_floor
 from cipy.models.copula.estimator import CopulaEstimator
-from cipy.models.copula.instruments import Coding
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
 from cipy.results.estimate import Estimate
@@ -147,8 +146,7 @@ class CopulaResults(Results):
         thresholds = np.unique(weighted_quantile(design.y, levels, design.weights))
         thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
         doses = fitted.doses if design.treatment.discrete else _tested_doses(design, fitted.doses)
-        coding = Coding(design, saturate=fitted.coding.saturate, expand=True)
-        estimator = CopulaEstimator(coding, thresholds, doses, fitted.settings)
+        estimator = fitted.invariance_moments(thresholds, doses)
         draws = Draws("multiplier", max(self._draws.reps, 999), self._draws.seed)
         sample = draws.sample(
             estimator, estimator.solve(design.weights), "moments", estimator.headline

@@ -10,7 +10,7 @@ import numpy as np
 from cipy._typing import Array, Parameters
 from cipy.errors import IdentificationError
 from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.grids import OutcomeGrid, outcome_thresholds
+from cipy.inference.grids import OutcomeGrid, pooled_thresholds
 from cipy.models.fuzzy_cic import checks, describe
 from cipy.models.fuzzy_cic.comparisons import Comparisons, Weighted
 from cipy.models.fuzzy_cic.distributions import Compliers, Support
@@ -46,7 +46,7 @@ class FuzzyEstimator(Estimator):
         # The compliers' outcomes are those of later periods, so earlier ones set no threshold.
         later = np.unique(self.comparisons.rows[self.comparisons.run % 2 == 1])
         self._later = replace(design, y=design.y[later], weights=design.weights[later])
-        super().__init__(design, outcome_thresholds(self._later, None), np.array([0.0, 1.0]))
+        super().__init__(design, pooled_thresholds(self._later, None), np.array([0.0, 1.0]))
         self._scoped = self.headline, Scope(self.comparisons)
         self._placebos: dict[int, Comparisons] = {}
         self._latest: tuple[Array, Target, Compliers] | None = None

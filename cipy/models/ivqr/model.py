@@ -31,7 +31,6 @@ class IVQR(Model):
 
     method = "ivqr"
     _results = IVQRResults
-    _minds_ties = False
 
     mesh: Grid = 39
     y_grid: Grid = None

@@ -64,6 +64,7 @@ class CopulaFit(NamedTuple):
     status: Status
     criterion: float  #: the squared length of the moments, in standard errors
     penalty_share: float  #: a unit penalty's share of the information on the first coordinate
+    variance: float = 0.0  #: of the first parameter, as the model has it
 
 
 class Arm:
@@ -76,8 +77,13 @@ class Arm:
         data: tuple[Array, Array, Array],
         propensity: Array,
         weights: Array,
+        shifted: Array | None = None,
     ) -> None:
-        """``data`` holds the rows' outcomes, covariates and terms of the dependence."""
+        """``data`` holds the rows' outcomes, covariates and terms of the dependence.
+
+        With ``shifted``, as ``Propensity`` has it, the moments rest on the instruments alone.
+        """
+        self.shifted = shifted
         y, x, self.terms = data
         self.dependence, self.family, self.treated = dependence, dependence.family, treated
         self.propensity, self.weights = propensity, weights
@@ -97,9 +103,11 @@ class Arm:
     @cached_property
     def _instruments(self) -> Array:
         """Polynomials in the propensity times the terms: orthonormal, and net of the covariates."""
-        p = self.propensity
+        p = self.propensity if self.shifted is None else self.shifted
         unit = 2.0 * (p - p.min()) / max(np.ptp(p), 1e-9) - 1.0
-        powers = legvander(unit, self.family.degree)[:, 1:]
+        powers = legvander(unit, self.family.degree)[..., 1:]
+        if self.shifted is not None:  # the covariates' own part of each polynomial is left out
+            powers = powers[:, 0] - powers[:, 1]
         matrix = np.hstack([self.x, _products(powers, self.terms)])
         own = Basis(matrix, self.weights).transform[:, self.x.shape[1] :]
         return matrix @ own / np.sqrt(self.weights.sum())
@@ -169,7 +177,13 @@ class Arm:
         if status == Status.CONVERGED and len(dependence.broken(point, 0.01)[0]):
             status = Status.BOUNDARY
         share = np.linalg.eigvalsh(variance[:width, :width])[-1]
-        return CopulaFit(point.reshape(-1, width), status, float(moments @ moments), float(share))
+        return CopulaFit(
+            point.reshape(-1, width),
+            status,
+            float(moments @ moments),
+            float(share),
+            float(variance[0, 0]),
+        )
 
     def process(self, theta: Array, levels: Array) -> tuple[Array, Array]:
         """Rotated regressions at each level: their coefficients, and the arm's share below each."""

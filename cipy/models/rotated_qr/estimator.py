@@ -10,6 +10,7 @@ import numpy as np
 from cipy._typing import Array, Parameters
 from cipy.errors import DataError, IdentificationError, listing
 from cipy.formula.design import Design
+from cipy.inference.checks import approach
 from cipy.inference.estimator import Check, Estimator, Target
 from cipy.models.rotated_qr import checks
 from cipy.models.rotated_qr.arm import BLOCK, Arm, CopulaFit, Dependence
@@ -36,6 +37,7 @@ class Settings:
     #: The arms whose copula is identified. One that occurs at a single instrument value is fitted
     #: without rotation, and then describes its own members alone.
     arms: tuple[int, ...]
+    robust: bool  #: whether the copulas are learned from the instruments alone
 
 
 class RotatedEstimator(Estimator):
@@ -51,11 +53,14 @@ class RotatedEstimator(Estimator):
         "one latent rank decides treatment; each arm has linear quantiles and the copula named"
     )
     eager = ("cdf", "means")
+    selected_populations = _WHO
 
     def __init__(self, propensity: Propensity, thresholds: Array, settings: Settings) -> None:
         design = propensity.design
         super().__init__(design, thresholds, np.array(design.treatment.doses))
         self.propensity, self.settings, self.family = propensity, settings, settings.family
+        self.added = propensity.added
+        self._x = self.added.with_curves(design).x
         self.populations = ("all", "treated", "untreated")
         if len(settings.arms) == 1:
             self.populations = (_WHO[1 - settings.arms[0]],)
@@ -78,13 +83,14 @@ class RotatedEstimator(Estimator):
         kept = weights * (design.d == number) * ~self.trimmed(scores)
         totals = cells.total(kept)
         used = np.flatnonzero(totals)
-        if len(used) <= design.x.shape[1]:
+        if len(used) <= self._x.shape[1]:
             raise DataError(
                 f"Too few {_WHO[number]} rows are left to fit. Use fewer covariates, or lower trim."
             )
         rows, own = cells.first[used], cells.total(kept * scores)[used] / totals[used]
-        data = design.y[rows], design.x[rows], self.dependence.terms[rows]
-        return Arm(self.dependence, bool(number), data, own, totals[used])
+        data = design.y[rows], self._x[rows], self.dependence.terms[rows]
+        shifted = self.propensity.shifted[rows] if self.settings.robust else None
+        return Arm(self.dependence, bool(number), data, own, totals[used], shifted)
 
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
@@ -111,6 +117,11 @@ class RotatedEstimator(Estimator):
             "process": np.array([process for process, _ in processes]),
             "process.shares": np.array([shares for _, shares in processes]),
         }
+
+    def _covariates(self, target: Target) -> Array:
+        """The target's covariates, and their curves."""
+        fitted = target.design is self.design
+        return self._x if fitted else self.added.with_curves(target.design).x
 
     def _coordinates(self, parameters: Parameters, number: int, x: Array) -> Array:
         terms = x[:, self.settings.columns]
@@ -140,8 +151,9 @@ class RotatedEstimator(Estimator):
         used = np.flatnonzero(totals)
         if not everyone:
             scores = groups.total(shares * scores)[used] / totals[used]
+        covariates = self._covariates(target)
         for part in blocks(len(used), BLOCK // len(u)):
-            x = at.x[groups.first[used[part]]]
+            x = covariates[groups.first[used[part]]]
             for number in (0, 1):
                 ranks = u[None]
                 if not everyone:
@@ -176,7 +188,7 @@ class RotatedEstimator(Estimator):
         self, parameters: Parameters, weights: Array, target: Target, resistance: tuple[float, ...]
     ) -> Array:
         """Processes by copulas by resistances: the mean of g_j(x, U_k) where V = 1 - resistance."""
-        x, shares = target.design.x, self._shares(weights, target)
+        x, shares = self._covariates(target), self._shares(weights, target)
         # The mean is linear in the covariates, so rows with one copula can be averaged first.
         groups = distinct_rows(x[:, self.settings.columns].T, len(x))
         totals = groups.total(shares)
@@ -240,16 +252,20 @@ class RotatedEstimator(Estimator):
         values = ", ".join(f"{fitted[k]:.3g} {_WHO[k]}" for k in settings.arms)
         terms = ", ".join(design.x_names[j] for j in settings.columns[1:])
         text = f"{self.family.name}; {self.family.measure} = {values}"
-        shrunk = f"{settings.penalty:g}, shrinking dependence to zero (0 is the paper's estimator)"
+        shrunk = f"{settings.penalty:g}, shrinking dependence to zero"
         return [
             ("Propensity", f"{link}; 98% of rows from {low:.2f} to {high:.2f}"),
             ("Copula", text + (f", at the mean of {terms}" if terms else "")),
+            ("Estimator", approach(settings.robust)),
+            *self.added.described(),
             ("Penalty", shrunk if settings.penalty else "none"),
         ]
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         scores = self.scores(parameters, self.design.weights, self.design)
-        yield from checks.first_step(self.design, parameters, scores, self.trimmed(scores))
+        yield from checks.first_step(
+            self.added(self.design), parameters, scores, self.trimmed(scores)
+        )
         yield from checks.outcomes(self.design, self.grid)
         for number in self.settings.arms:
             yield from checks.copula(parameters, number, _WHO[number], self.family)
@@ -261,4 +277,13 @@ class RotatedEstimator(Estimator):
             "mesh": self.settings.levels,
             "trim": self.settings.trim,
             "bandwidth": self.propensity.bandwidth,
+            "specification": self.added.stored(),
         }
+
+    def copula_fits(self) -> list[CopulaFit]:
+        """The copulas that are identified, without the quantile processes."""
+        weights = self.design.weights
+        scores = self.propensity.scores(
+            self.propensity.binary.fit(weights)[0], weights, self.design
+        )
+        return [self._arm(k, scores, weights).copula(None, None) for k in self.settings.arms]

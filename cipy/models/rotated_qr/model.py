@@ -1,11 +1,12 @@
 """The options of rotated quantile regression, and what the data must offer for them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from cipy._typing import Array
+from cipy._typing import Array, Parameters
 from cipy.errors import (
     CipyError,
     IdentificationError,
@@ -18,7 +19,9 @@ from cipy.errors import (
 from cipy.formula.matrices import level_name
 from cipy.formula.subgroups import term_columns
 from cipy.formula.treatment import thin_level
-from cipy.inference.estimator import Estimator
+from cipy.inference.checks import disagreement_check, read_estimator
+from cipy.inference.estimator import Check, Estimator
+from cipy.inference.flexible import AddedTerms
 from cipy.inference.grids import Grid, numbers, outcome_thresholds
 from cipy.inference.processes import read_mesh, require_spread
 from cipy.models.base import Model
@@ -52,9 +55,11 @@ class RotatedQR(Model):
     trim
         Rows whose own treatment has a smaller chance stay out of the quantile regressions. The
         default is 0.01 for the kernel, and otherwise 0.
+    estimator
+        "robust" learns the copulas from the instrument alone. "paper" also learns them from the
+        covariates' linear index. The default is "robust", unless ``penalty`` is 0.
     penalty
         Shrinks the copulas toward independence, with the weight of about this many observations.
-        0 is the paper's estimator.
     mesh
         Levels of the quantile processes: a count, to which a few are added in the tails, or the
         levels themselves.
@@ -74,12 +79,13 @@ class RotatedQR(Model):
     penalty: float = 1.0
     mesh: Grid = 99
     y_grid: Grid = None
+    estimator: str | None = None
 
     def _build(self, notes: list[Note]) -> Estimator:
         design, family = self.design, self._family()
         kernel = check_choice("link", self.link, ["probit", "logit", "kernel"]) == "kernel"
         trim = 0.01 * kernel if self.trim is None else check_number("trim", self.trim, 0.0, 0.4)
-        penalty = check_number("penalty", self.penalty, 0.0, 1e12)
+        robust, penalty = read_estimator(self.estimator, self.penalty)
         columns = term_columns(design, self.dependence)
         levels = read_mesh(self.mesh, 1.0 / min(design.d.sum(), design.nobs - design.d.sum()))
         require_spread(design, self.method)
@@ -88,11 +94,43 @@ class RotatedQR(Model):
         if not design.treatment_terms.plain:
             unused = "Terms in the treatment add nothing: each arm has its own coefficients."
             notes.append(Note(unused, "note"))
+        added = AddedTerms()
+        if stored := self._stored.get("specification"):
+            added = AddedTerms.restore(stored)
+        elif robust:
+            added = AddedTerms.choose(
+                design, int(min(design.d.sum(), design.nobs - design.d.sum()))
+            )
         return RotatedEstimator(
-            Propensity(design, self.link, self._bandwidth()),
+            Propensity(design, self.link, self._bandwidth(), added),
             outcome_thresholds(design, self.y_grid),
-            Settings(family, columns, penalty, trim, levels, arms),
+            Settings(family, columns, penalty, trim, levels, arms, robust),
         )
+
+    def _second_opinions(self, parameters: Parameters) -> Iterator[Check]:
+        """Hausman's comparison of the paper's copulas with the robust ones."""
+        if read_estimator(self.estimator, self.penalty)[0]:
+            return
+        try:
+            fits = [
+                cast(
+                    RotatedEstimator,
+                    replace(self, estimator=name, penalty=max(self.penalty, 1.0))._estimator,
+                ).copula_fits()
+                for name in ("paper", "robust")
+            ]
+        except (CipyError, np.linalg.LinAlgError):
+            yield disagreement_check(np.nan)
+            return
+        # The variances are those of independent rows of equal weight.
+        weights, units = self.design.weights, self.design.nunits
+        inflation = np.mean(weights**2) * (1.0 + 0.1 * (self.design.nobs / units - 1.0))
+        gaps = [
+            abs(one.theta[0, 0] - other.theta[0, 0])
+            / np.sqrt(inflation * (abs(other.variance - one.variance) + one.variance / 4.0))
+            for one, other in zip(*fits, strict=True)
+        ]
+        yield disagreement_check(max(gaps))
 
     def _family(self) -> Family:
         if check_choice("copula", self.copula, [*PARAMETRIC, "bernstein"]) == "bernstein":

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from cipy._typing import Array
 from cipy.formula.design import Design
+from cipy.inference.flexible import AddedTerms, net_of
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, tiled
 from cipy.numerics.elementary import exp
@@ -118,9 +119,11 @@ class Propensity:
     than smoothing the treatment itself, and falls back on the probit where data are sparse.
     """
 
-    def __init__(self, design: Design, link: str, bandwidth: tuple[float, float] | None) -> None:
-        self.design, self.link, self._given = design, link, bandwidth
-        self._matrix = design.exogenous()
+    def __init__(
+        self, design: Design, link: str, bandwidth: tuple[float, float] | None, added: AddedTerms
+    ) -> None:
+        self.design, self.link, self._given, self.added = design, link, bandwidth, added
+        self._matrix = added(design).exogenous()
         self.binary = BinaryFit(design, self._matrix, design.d, link.replace("kernel", "probit"))
 
     @cached_property
@@ -148,8 +151,21 @@ class Propensity:
         """The propensity of each row of the fitted design, or of one with other covariates."""
         design = self.design
         fitted = self.binary.predict(self._matrix, coefficients)
-        found = fitted if at is design else self.binary.predict(at.exogenous(), coefficients)
+        found = (
+            fitted
+            if at is design
+            else self.binary.predict(self.added(at).exogenous(), coefficients)
+        )
         if self._smoother is not None:
             rows = np.arange(design.nobs)
             found = found + self._smoother.smooth(design.d - fitted, weights, at, rows)
         return np.clip(found, _MARGIN, 1.0 - _MARGIN)
+
+    @cached_property
+    def shifted(self) -> Array:
+        """Rows by two linear predictions of the treatment: with the instruments as they
+        are, and as the covariates predict them. They differ by the instruments' own part alone."""
+        design, count = self.design, self.design.x.shape[1] + self.added.width
+        basis = self._matrix @ Basis(self._matrix, design.weights).transform
+        whole = design.d - net_of(design.d, basis, design.weights)
+        return np.column_stack([whole, whole - net_of(whole, basis[:, :count], design.weights)])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array, Parameters
-from cipy.errors import CipyError, IdentificationError, listing
+from cipy.errors import CipyError, IdentificationError, Note, listing
 from cipy.inference.estimator import Check, Estimator, Target
 from cipy.inference.grids import default_contrasts
 from cipy.models.sieve import checks
@@ -20,6 +20,8 @@ from cipy.numerics.windows import Distribution, Smoother
 
 #: The levels of the quantiles that a solution holds. They are part of the file format.
 PERCENTILES = np.arange(1, 100) / 100
+
+_RUNAWAY = 0.02
 
 Points = tuple[float, ...]
 
@@ -151,6 +153,22 @@ class SieveEstimator(Estimator):
             return parameters["means"][rows]
         return np.array([own.mean for own in self._outcomes(parameters, weights, target, doses)])
 
+    def runaway(self, parameters: Parameters, target: Target, doses: Array) -> Check:
+        """How much of the means comes from potential outcomes far outside all that are seen."""
+        y, weights = self.design.y, self.design.weights
+        ends, spread = np.array([y.min(), y.max()]) + np.ptp(y) * np.array([-0.25, 0.25]), y.std()
+        outcomes = () if self.form.pooled else self._outcomes(parameters, weights, target, doses)
+        parts = [own.mass @ np.abs(own.values - np.clip(own.values, *ends)) for own in outcomes]
+        part = max(parts, default=0.0) / spread
+        problem = Note(
+            f"The sieve sends a few rows' potential outcomes far outside the range of "
+            f"{self.design.outcome}, which moves a mean by {part:.2g} standard deviations. So it "
+            "gives no means, and its outer quantiles are in doubt. Use a lower degree=, knots=1, a "
+            f"less skewed scale of {self.design.treatment.name}, or method='copula'."
+        )
+        detail = f"their part of a mean, in standard deviations; want under {_RUNAWAY}"
+        return Check("runaway outcomes", part, detail, problem if part > _RUNAWAY else None)
+
     def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """``theta``, cell after cell."""
         return parameters["theta"].ravel()
@@ -189,6 +207,7 @@ class SieveEstimator(Estimator):
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         yield from self.rank_condition.checks(self.tabulated)
         yield from checks.ties(self.design)
+        yield self.runaway(parameters, self.headline, np.union1d(*self.contrasts))
         yield checks.convergence(parameters["search.status"])
 
     def pinned(self) -> dict[str, Any]:

@@ -71,11 +71,13 @@ class SieveForm(Form):
 
     pooled = False
 
-    def __init__(self, layout: Layout, degree: int | None, knots: int, penalty: float) -> None:
+    def __init__(
+        self, layout: Layout, degree: int | None, knots: int, penalty: float, logged: bool
+    ) -> None:
         """With no ``degree``, the basis is the formula's own terms in the treatment."""
         super().__init__(layout)
         design, self.degree, self.knots = layout.design, degree, knots
-        self.penalty, self.terms = penalty, Terms(layout, degree)
+        self.penalty, self.logged, self.terms = penalty, logged, Terms(layout, degree, logged)
         basis, at = self.terms.basis(layout.covariates), self.terms.reference
         self.splines = [
             Spline(design.y[rows], design.d[rows], design.weights[rows], basis.at(rows), knots, at)
@@ -84,7 +86,7 @@ class SieveForm(Form):
         along = "the formula's terms" if degree is None else f"degree {degree}"
         shape = "linear" if knots == 1 else f"a rising spline with {knots} knots"
         self.description = (
-            f"{along} in {design.treatment.name}; {shape} in u, the outcome at "
+            f"{along} in {self.terms.variable}; {shape} in u, the outcome at "
             f"{design.treatment.name} = {at:.5g}; penalty {penalty:g}"
         )
 
@@ -134,7 +136,12 @@ class SieveForm(Form):
         return frame if len(self.splines) > 1 else frame.drop(columns="cell")
 
     def pinned(self) -> dict[str, Any]:
-        return {"degree": self.degree, "knots": self.knots, "penalty": self.penalty}
+        return {
+            "degree": self.degree,
+            "knots": self.knots,
+            "penalty": self.penalty,
+            "logged": self.logged,
+        }
 
 
 class OwnForm(Form):

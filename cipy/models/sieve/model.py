@@ -10,7 +10,7 @@ from cipy._typing import Array
 from cipy.errors import CipyError, DataError, Note, check_count, check_number, listing
 from cipy.inference.checks import largest_tie
 from cipy.inference.estimator import Estimator
-from cipy.inference.grids import Grid, dose_grid, outcome_thresholds
+from cipy.inference.grids import Grid, dose_grid, pooled_thresholds
 from cipy.models.base import Model
 from cipy.models.sieve import bandwidths
 from cipy.models.sieve.estimator import SieveEstimator
@@ -18,6 +18,7 @@ from cipy.models.sieve.forms import Form, OwnForm, SieveForm
 from cipy.models.sieve.layout import Layout
 from cipy.models.sieve.results import SieveResults
 from cipy.models.sieve.structural import Function
+from cipy.models.sieve.terms import suits_logarithm
 
 _MAX_DEGREE, _MAX_KNOTS, _MAX_THETA, _MAX_STARTS = 8, 10, 30, 100
 _ROWS_PER_PARAMETER = 20
@@ -33,7 +34,7 @@ class SieveIV(Model):
     ----------
     degree
         The degree of the polynomial in the treatment. The default grows with the sample, from 2
-        to 5. Terms in the formula, such as ``bs(d, df=4)``, take its place.
+        to 5, and is in the treatment's logarithm if that fits clearly better. Terms in the formula, such as ``bs(d, df=4)``, take its place.
     knots
         The knots of the rising spline in the unobservable. With 1, the treatment moves only the
         outcome's location and scale. The default grows with the sample, from 1 to 5.
@@ -83,7 +84,7 @@ class SieveIV(Model):
         layout = Layout(design)
         form, terms, order = self._sieve(layout) if self.structural is None else self._own(layout)
         widths = bandwidths.choose(layout, self.bandwidth, terms, order)
-        thresholds = outcome_thresholds(design, self.y_grid)
+        thresholds = pooled_thresholds(design, self.y_grid)
         return SieveEstimator(form, widths, trim, thresholds, dose_grid(design, self.d_grid, notes))
 
     def _sieve(self, layout: Layout) -> tuple[Form, int, int]:
@@ -101,7 +102,12 @@ class SieveIV(Model):
             )
         knots = bandwidths.default_knots(layout) if knots is None else knots
         penalty = check_number("penalty", self.penalty, 0.0, 1e6)
-        form = SieveForm(layout, degree, check_count("knots", knots, 1, _MAX_KNOTS), penalty)
+        # A degree that the user gives is in the treatment itself.
+        logged = self.degree is None and degree is not None and suits_logarithm(self.design, degree)
+        logged = self._stored.get("logged", logged)
+        form = SieveForm(
+            layout, degree, check_count("knots", knots, 1, _MAX_KNOTS), penalty, logged
+        )
         sizes, size = np.bincount(layout.cells), form.splines[0].size
         if size * _ROWS_PER_PARAMETER > sizes.min():
             raise DataError(

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import Note, listing
+from cipy.errors import IdentificationError, Note, listing
+from cipy.inference.draws import Sample
 from cipy.inference.estimator import Target
 from cipy.inference.intervals import Intervals
 from cipy.inference.shares import ShareDifferenceIntervals, ShareIntervals
 from cipy.models.sieve.estimator import SieveEstimator
+from cipy.results.estimate import Estimate
 from cipy.results.fitted import At, Curves, Query
-from cipy.results.results import Results
+from cipy.results.results import HEADLINE_QUANTILES, Results
 
 _TAIL_ROWS = 5
 _NO_THEORY = Note(
@@ -80,6 +82,15 @@ class SieveResults(Results):
                 ).issue()
         return query
 
+    def _headline(self) -> list[Estimate]:
+        try:
+            return super()._headline()
+        except IdentificationError:  # the fit's warning says why there is no mean
+            curves, query = self._effects(None, None, True), self._query(None, None, None)
+            labels = self._labels("Average effect", query, symbol="ATE")
+            nothing = Intervals(Sample(np.full(len(curves.contrast), np.nan)))
+            return [Estimate(nothing, curves.coordinates, labels), self.qte(HEADLINE_QUANTILES)]
+
     def _rows(self, target: Target) -> int:
         return self.nobs if target.mask is None else int(target.mask.sum())
 
@@ -97,6 +108,8 @@ class SieveResults(Results):
         return Intervals(sample.map(lambda quantiles: curves.contrast @ quantiles))
 
     def _means(self, target: Target, curves: Curves) -> Intervals:
+        if problem := self._sieve.runaway(self._parameters, target, curves.doses).problem:
+            raise IdentificationError(problem.message)
         sample = self._sample("means", target, _key(curves.doses))
         return Intervals(sample.map(lambda means: means @ curves.contrast.T))
 

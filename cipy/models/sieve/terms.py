@@ -6,9 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array
+from cipy.formula.design import Design
+from cipy.inference.flexible import net_of
 from cipy.models.sieve.layout import Layout
+from cipy.numerics import linear
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.windows import Distribution
+
+#: The gain in twice the log-likelihood for which the logarithm replaces the treatment itself.
+_CLEAR = 10.0
 
 
 class Basis(NamedTuple):
@@ -22,6 +28,25 @@ class Basis(NamedTuple):
         return Basis(self.location[rows], self.slope[rows])
 
 
+def suits_logarithm(design: Design, degree: int) -> bool:
+    """Whether a polynomial in a positive treatment's logarithm follows the outcome clearly better.
+
+    A few large doses set a polynomial in a skewed treatment. The search then mends its misfit with
+    slopes near zero, which throw those rows' unobservables, and every mean, far out.
+    """
+    if design.d.min() <= 0.0:
+        return False
+    losses = []
+    for values in (design.d, np.log(design.d)):
+        powers = np.vander((values - values.mean()) / values.std(), degree + 1)[:, :-1]
+        matrix = np.hstack([design.exogenous(), powers])
+        errors = net_of(
+            design.y, matrix @ linear.Basis(matrix, design.weights).transform, design.weights
+        )
+        losses.append(np.average(np.abs(errors), weights=design.weights))
+    return bool(2.0 * design.nunits * np.log(losses[0] / max(losses[1], 1e-300)) > _CLEAR)
+
+
 class Terms:
     """A polynomial of total ``degree``; or with None, the formula's terms in the treatment.
 
@@ -29,8 +54,11 @@ class Terms:
     ``ends`` the location goes on in a straight line, and the slopes stay as they are.
     """
 
-    def __init__(self, layout: Layout, degree: int | None) -> None:
+    def __init__(self, layout: Layout, degree: int | None, logged: bool) -> None:
+        """With ``logged``, the polynomial is in the treatment's logarithm."""
         design = self.design = layout.design
+        self.scale = np.log if logged else np.asarray
+        self.variable = f"log({design.treatment.name})" if logged else design.treatment.name
         self.own, doses = degree is None, Distribution.of(design.d, design.weights)
         tail = 0.5 / np.sqrt(design.nobs)
         self.reference, self.ends = float(doses.quantiles(0.5)), doses.quantiles([tail, 1 - tail])
@@ -39,7 +67,7 @@ class Terms:
             Distribution.of(column, design.weights).quantiles([tail, 1 - tail])
             for column in layout.covariates.T
         ]
-        factors, block = [design.treatment.name, *layout.smooth_names], design.treatment_terms
+        factors, block = [self.variable, *layout.smooth_names], design.treatment_terms
         #: Each monomial as the factors that multiply the treatment; 0 is the treatment itself.
         self.monomials: list[tuple[int, ...]] = [(j,) for j in range(1, len(factors))]
         self.names = [block.names[j] for j in np.unique(block.pairs[:, 0], return_index=True)[1]]
@@ -74,9 +102,10 @@ class Terms:
         inner, held = np.clip(d, *self.ends), covariates.copy()
         for column, ends in zip(held.T, self._ranges, strict=True):
             column[:] = np.clip(column, *ends)
-        gap, slope = inner - self.reference, self._products(inner - self.reference, held)
+        gap = self.scale(inner) - self.scale(self.reference)
+        slope = self._products(gap, held)
         # A power p of the gap has the derivative p / gap times itself.
-        past = (d - inner) / np.where(gap == 0.0, 1.0, gap)
+        past = (self.scale(d) - self.scale(inner)) / np.where(gap == 0.0, 1.0, gap)
         location = [
             column * (1.0 + (1 + chosen.count(0)) * past)
             for column, chosen in zip(slope, self.monomials, strict=True)

@@ -1,0 +1,84 @@
+"""The paper's estimator: Algorithms 5.1 to 5.3, by maximum likelihood."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.inference.averages import Average
+from cipy.inference.checks import approach
+from cipy.inference.estimator import Target
+from cipy.inference.regressions import Probit
+from cipy.models.copula.continuous import GaussianDose, SpearmanDose, outcome_matrix, outcome_names
+from cipy.models.copula.discrete import Level
+from cipy.models.copula.estimator import Arm, CopulaEstimator, Settings
+from cipy.models.copula.instruments import Coding
+from cipy.models.copula.nearly_one_sided import ThinOutcome
+from cipy.models.copula.selected import SelectedOutcome
+from cipy.numerics.local_copulas import LOCAL_COPULAS
+
+_ALGORITHMS = {
+    "binary": "Algorithm 5.1",
+    "ordered": "Algorithm 5.2",
+    "continuous": "Algorithm 5.3",
+    "censored": "Remark 3.6",
+}
+
+
+class PaperEstimator(CopulaEstimator):
+    """A likelihood with a linear index, which learns the dependence from its whole shape."""
+
+    approach = approach(robust=False)
+    arms: list[Any]
+
+    def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
+        super().__init__(coding, thresholds, doses, settings)
+        self.title = f"Copula invariance ({_ALGORITHMS[self.design.treatment.form]})"
+
+    def _first_stage(self) -> Probit:
+        design, coded = self.design, self.coding(self.design)
+        names = coded.x_names + coded.instrument_terms.names
+        cuts = self.doses[:-1] if design.treatment.discrete else self.doses
+        # Outcome equations take their covariates from the first stage's design.
+        rows = coded if self.coding.added.curves else design
+        return Probit("treatment", rows, coded.exogenous, names, design.d, cuts)
+
+    def _level(self, number: int) -> Level:
+        design, columns, thin = self.design, self.settings.columns, self.settings.thin
+        others, names = self.coding.other_values()
+        regression = (ThinOutcome if thin and thin.level == number else SelectedOutcome)(
+            self._level_name(number),
+            self.first,
+            number,
+            design.d == self.doses[number],
+            self.thresholds,
+            LOCAL_COPULAS[self.settings.copula],
+            lambda rows: np.hstack([design.x[rows][:, columns], others[rows]]),
+            [design.x_names[j] for j in columns] + names,
+            self.settings.penalty,
+        )
+        return Level(regression, self.coding, columns)
+
+    def _dose_arms(self, floor: int) -> list[Arm]:
+        design, coding, coded = self.design, self.coding, self.coding(self.design)
+        outcome = Probit(
+            "outcome",
+            design,
+            partial(outcome_matrix, coded, coding.saturate),
+            outcome_names(coded, coding.saturate),
+            design.y,
+            self.thresholds,
+            design.d > design.d.min() if design.treatment.kind == "censored" else None,
+        )
+        form = SpearmanDose if self.settings.copula == "spearman" else GaussianDose
+        return [form(self.first, outcome, coding, k) for k in range(floor, len(self.doses))]
+
+    def invariance_moments(self, thresholds: Array, doses: Array) -> CopulaEstimator:
+        coding = Coding(self.design, saturate=self.coding.saturate, expand=True)
+        return PaperEstimator(coding, thresholds, doses, replace(self.settings, thin=None))
+
+    def moments_averages(self, target: Target) -> list[Average]:
+        """Moments that are zero if one dependence serves every instrument value (Remark 3.3)."""
+        return [moment for arm in self.arms for moment in arm.moments(target)]

@@ -1,0 +1,124 @@
+"""The robust estimator's first stage: each row's selection rank, and what shifts it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from cipy._typing import Array, Parameters
+from cipy.formula.design import Design
+from cipy.inference.flexible import CURVE_RIDGE
+from cipy.inference.regressions import Probit
+from cipy.numerics import normal
+
+#: A value that holds this share of the rows has a range of ranks. Others have a single one.
+_WIDE = 0.02
+#: A value that holds this share of the rows is a heap.
+HEAP = 0.05
+#: Normal scores are held inside this, and a range is no narrower than the second number, so that
+#: no row's own treatment has a chance that rounding would swamp.
+_FURTHEST, _NARROWEST = 5.0, 0.01
+
+
+def _shares(design: Design) -> tuple[Array, Array, Array]:
+    """The treatment's values, each row's position among them, and the share below each edge."""
+    values, codes = np.unique(design.d, return_inverse=True)
+    shares = np.cumsum(np.bincount(codes, design.weights)) / design.weights.sum()
+    return values, codes, np.r_[0.0, shares[:-1], 1.0]
+
+
+def first_stage_knots(design: Design, columns: int) -> Array:
+    """The doses at which the first stage is fitted: every level, or a spread with all heaps."""
+    values, _, shares = _shares(design)
+    if design.treatment.discrete:
+        return values[:-1]
+    cuts, tail = shares[1:-1], np.clip((10.0 + 2.0 * columns) / design.nobs, 0.01, 0.2)
+    wanted = np.linspace(-1.0, 1.0, int(np.clip(design.nobs**0.28, 3, 17))) * ndtri(1.0 - tail)
+    heaps = np.flatnonzero(np.diff(shares) >= HEAP)
+    edges = np.clip(np.r_[heaps - 1, heaps], 0, len(cuts) - 1)
+    sides = np.minimum(cuts, 1.0 - cuts)
+    usable = np.flatnonzero(sides >= min(tail / 2.0, np.sort(sides)[-2]))
+    scores = ndtri(cuts[usable])
+    nearest = usable[[np.abs(scores - score).argmin() for score in wanted]]
+    floor = [0] * (design.treatment.kind == "censored")
+    chosen = np.unique([*nearest, *np.intersect1d(edges, usable), *floor])
+    return values[chosen if len(chosen) > 1 else usable[[0, -1]]]
+
+
+class Ranking(Probit):
+    """A probit for P(D <= dose | z, x) at some knots.
+
+    Between and beyond them, its index is linear in the normal score of the dose's overall share.
+    """
+
+    def __init__(self, design: Design, coded: Design, knots: Array, ranges: bool) -> None:
+        """With ``ranges``, every value has a range of ranks, however few rows it holds."""
+        names = coded.x_names + coded.instrument_terms.names
+        added = np.arange(len(names))
+        ridge = CURVE_RIDGE * ((added >= design.x.shape[1]) & (added < coded.x.shape[1]))
+        super().__init__("treatment", design, coded.exogenous, names, design.d, knots, ridge=ridge)
+        self.covariates = coded.x.shape[1]
+        values, codes, shares = _shares(design)
+        #: The normal score of the share at or below each knot.
+        self.scores = ndtri(shares[np.searchsorted(values, knots, "right")])
+        self._doses, self._middles = values, ndtri((shares[1:] + shares[:-1]) / 2.0)
+        wide = ranges | (np.diff(shares) >= _WIDE)
+        wide[0] |= design.treatment.kind == "censored"
+        #: The normal scores of the share below each row's dose, and at or below it.
+        self.ends = np.where(wide, ndtri([shares[:-1], shares[1:]]), self._middles)[:, codes]
+
+    def score_of(self, dose: float) -> Array:
+        """The normal score of the middle of a dose's range of overall ranks."""
+        return np.interp([dose], self._doses, self._middles)
+
+    def interpolation(self, scores: Array) -> Array:
+        """Scores by knots: the weights that give the index. An infinite score gets none."""
+        knots, finite = self.scores, np.isfinite(scores)
+        scores = np.where(finite, scores, knots[0])
+        weights = np.column_stack([np.interp(scores, knots, unit) for unit in np.eye(len(knots))])
+        if len(knots) > 1:
+            beyond = (scores - np.clip(scores, knots[0], knots[-1])) / np.ptp(knots)
+            weights[:, 0] -= beyond
+            weights[:, -1] += beyond
+        return weights * finite[:, None]
+
+    def ranges(self, parameters: Parameters, rows: Array) -> tuple[Array, Array]:
+        """The normal scores between which some rows' selection ranks lie."""
+        # Separate probits can cross.
+        index = np.sort(self.matrix(rows) @ self.coefficients(parameters).T, axis=1)
+        lower, upper = (
+            np.where(np.isfinite(end), np.sum(self.interpolation(end) * index, axis=1), end)
+            for end in self.ends[:, rows]
+        )
+        lower, upper = (
+            np.where(np.isfinite(end), np.clip(end, -_FURTHEST, _FURTHEST), end)
+            for end in (lower, upper)
+        )
+        wide = self.ends[0, rows] < self.ends[1, rows]
+        padding = wide * np.maximum(_NARROWEST - (upper - lower), 0.0) / 2.0
+        return lower - padding, upper + padding
+
+    @cached_property
+    def instruments(self) -> Array:
+        """Each row's instrument terms: orthonormal, and net of the covariates."""
+        own = self.basis.transform[:, self.basis.kept[: self.covariates].sum() :]
+        return self.matrix(np.arange(self.design.nobs)) @ own
+
+    def shifter(self, subset: Array) -> Array:
+        """How far each row's instruments move its rank, by least squares, for a level or doses.
+
+        Least squares weighs several instruments as two-stage least squares does, and stays
+        bounded where an instrument value forces the treatment.
+        """
+        design, ends = self.design, self.ends[:, subset]
+        weighted = self.instruments.T * design.weights
+        slopes = np.array([weighted @ (design.d <= knot) for knot in self.thresholds])
+        slopes /= normal.pdf(self.scores)[:, None]
+        if np.ptp(design.d[subset]) == 0.0:
+            return self.instruments @ (self.interpolation(ends[:, 0]).sum(axis=0) @ slopes)
+        # Across doses the slopes follow a line, which also serves an instrument that spreads them.
+        root = normal.pdf(self.scores) / np.sqrt(normal.cdf(self.scores) * normal.cdf(-self.scores))
+        line = np.column_stack([np.ones(len(root)), self.scores])
+        level, tilt = np.linalg.lstsq(line * root[:, None], slopes * root[:, None], None)[0]
+        middles = np.clip(np.interp(design.d, self._doses, self._middles), -2.5, 2.5)
+        return self.instruments @ level + middles * (self.instruments @ tilt)

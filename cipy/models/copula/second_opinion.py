@@ -1,0 +1,66 @@
+"""Whether the paper's estimator and the robust one disagree by more than chance."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.errors import CipyError
+from cipy.inference import multiplier
+from cipy.inference.averages import influence_of
+from cipy.inference.checks import disagreement_check
+from cipy.inference.estimator import Check, Influence
+from cipy.inference.grids import neighbours
+from cipy.models.copula.estimator import CopulaEstimator
+from cipy.models.copula.paper import PaperEstimator
+from cipy.models.copula.restricted import RestrictedEstimator, RobustAcrossLevels
+from cipy.models.copula.robust import RobustEstimator, Specification
+from cipy.numerics.linear import weighted_quantile
+
+_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+
+
+def _effects(estimator: CopulaEstimator, arms: Array) -> tuple[Array, Influence]:
+    """Distribution effects between some arms at each threshold, and their mean over those."""
+    design, target = estimator.design, estimator.headline
+    parameters, count = estimator.solve(design.weights), len(estimator.thresholds)
+    averages = [estimator.arms[k].cdf(target) for k in arms]
+    steps = np.diff(np.eye(len(arms)), axis=0)
+    steps = np.vstack([steps, steps.sum(axis=0)]) if len(steps) > 1 else steps
+    contrast = np.kron(steps, np.vstack([np.eye(count), np.full(count, 1.0 / count)])).T
+    values = np.concatenate([own.value(parameters, design.weights, target) for own in averages])
+    own = influence_of(averages, parameters, design.weights, target)
+    return values @ contrast, Influence(lambda r: own.rows(r) @ contrast, own.priors @ contrast)
+
+
+def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
+    """Hausman's comparison, with both estimators fitted again at a few thresholds."""
+    design, doses, settings = fitted.design, fitted.doses, fitted.settings
+    thresholds = weighted_quantile(design.y, _LEVELS, design.weights)
+    thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
+    arms = np.unique(neighbours(doses, np.concatenate(fitted.contrasts)))
+    if len(arms) < 2:
+        return
+    try:
+        chosen = Specification.choose(design)
+        coding, paper = fitted.coding.adding(chosen.added), type(fitted)
+        given = thresholds, doses, replace(settings, penalty=max(settings.penalty, 1.0))
+        robust: CopulaEstimator
+        if not isinstance(fitted, RestrictedEstimator):
+            robust = RobustEstimator(coding, *given, chosen)
+        elif fitted.restriction == "treatment":
+            robust = RobustAcrossLevels(coding, *given, chosen)
+        else:
+            robust = paper(coding, *given)
+        (ours, one), (theirs, other) = (
+            _effects(own, arms) for own in (paper(fitted.coding, *given), robust)
+        )
+    except (CipyError, np.linalg.LinAlgError):
+        yield disagreement_check(np.nan)
+        return
+    gap = Influence(lambda r: one.rows(r) - other.rows(r), np.vstack([one.priors, other.priors]))
+    own, chance = (np.diag(multiplier.covariance(design, fitted.headline, i)) for i in (one, gap))
+    # Where the two all but coincide, a gap well inside the paper's own error is of no concern.
+    errors = np.sqrt(chance + own / 10.0 + 1e-12)
+    yield disagreement_check(float(np.max(np.abs(ours - theirs) / errors)))
