@@ -120,7 +120,7 @@ def test_exogenous_recovers_the_truth_without_selection(kind):
 def test_exogenous_with_interactions_is_the_copula_method_without_dependence():
     data, options = confounded(), {"y_grid": 9, "reps": 0}
     res = cipy.fit("y ~ d | z + x", data, method="exogenous", interact=True, **options)
-    copula = cipy.fit("y ~ d | z + x", data, penalty=1e10, **options)
+    copula = cipy.fit("y ~ d | z + x", data, penalty=1e10, estimator="paper", **options)
     assert_allclose(res.cdf().values, copula.cdf().values, atol=1e-4)
     share = data.d.mean()
     mixed = share * res.cdf(population="treated").values

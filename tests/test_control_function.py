@@ -90,7 +90,7 @@ def test_the_two_means_agree(regression):
 
 def test_least_squares_mean_is_remark_4(small):
     res = fit(small, d_grid=DOSES)
-    v = res._estimator.scores(res._parameters)
+    v = res._estimator.controls(res._parameters)[:, 0]
 
     def basis(d):
         return np.column_stack([a * b * c for a in (v**0, v) for b in (1, d) for c in (1, small.x)])
@@ -101,8 +101,8 @@ def test_least_squares_mean_is_remark_4(small):
 
 def test_quantile_distribution_counts_fitted_quantiles():
     data = sample(400).assign(y=lambda f: np.exp(2 * f.y))  # many thresholds to a lookup cell
-    res = fit(data, "y ~ d | z", d_grid=[0.5], mesh=25, epsilon=0.02)
-    v, estimator = res._estimator.scores(res._parameters), res._estimator
+    res = fit(data, "y ~ d | z", d_grid=[0.5], mesh=25, epsilon=0.02, control="v")
+    v, estimator = res._estimator.controls(res._parameters)[:, 0], res._estimator
     quantiles = np.c_[v**0, 0.5 + 0 * v, v, 0.5 * v] @ res._parameters["outcome.coef"].T
     counted = [np.mean(quantiles <= y) for y in estimator.thresholds]
     np.testing.assert_allclose(res.cdf(), counted, atol=1e-3)

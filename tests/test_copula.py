@@ -29,7 +29,7 @@ def test_reference_cases(case):
     shipped = case["data"] in cipy.datasets.names()
     data = cipy.datasets.load(case["data"]) if shipped else unshipped(case["data"])
     grids = {"y_grid": case["y"], "d_grid": case["d"]}
-    res = cipy.fit(case["formula"], data, reps=0, **grids, **case["options"])
+    res = cipy.fit(case["formula"], data, reps=0, estimator="paper", **grids, **case["options"])
     assert_allclose(res.cdf(case["y"], case["d"]).values, np.ravel(case["cdf"]), atol=1e-3)
     assert_allclose(res.dependence(case["y"], case["d"]).values, np.ravel(case["rho"]), atol=5e-3)
 
@@ -164,7 +164,8 @@ def test_other_local_copulas_recover_their_own_design(family, theta):
 
 def test_spearman_form_solves_its_two_equations():
     data = cipy.simulate("continuous", 5000, seed=8, covariates=0).data
-    res = cipy.fit("y ~ d | z", data, copula="spearman", y_grid=[0.3], d_grid=[0.2], interact=True)
+    options = {"y_grid": [0.3], "d_grid": [0.2], "interact": True, "estimator": "paper"}
+    res = cipy.fit("y ~ d | z", data, copula="spearman", **options)
     sm = pytest.importorskip("statsmodels.api")
     rows, shares = [], []
     for _, own in data.groupby("z"):

@@ -65,9 +65,10 @@ def test_one_sided_fits_recover_the_truth_in_either_direction(shares, level):
 def test_a_forcing_value_leaves_everything_identified_if_two_others_do_not_force():
     data = sample(3000, (0, 0.3, 0.7), ((0.3,) * 3, (0.6,) * 3))
     with pytest.warns(cipy.CipyWarning, match="does not vary at z = 0"):
-        cipy.fit(FORMULA, data, y_grid=12, reps=0)
-    low, high = cipy.fit("y ~ d | C(z) + x", data, y_grid=25).conf_int(0.01).loc["ATE"]
-    assert low < 1.0 < high < low + 1.0
+        cipy.fit(FORMULA, data, y_grid=12, reps=0, estimator="paper")
+    for formula in (FORMULA, "y ~ d | C(z) + x"):
+        low, high = cipy.fit(formula, data, y_grid=25).conf_int(0.01).loc["ATE"]
+        assert low < 1.0 < high < low + 1.0
     assert "ATT" in cipy.fit(FORMULA, data, y_grid=12, invariant_at=(0, 2), reps=0).params
 
 
@@ -149,7 +150,7 @@ def test_influence_functions_match_a_change_of_weights(shares, options, populati
     class Centred:
         """Noise that leaves the penalty's centre where it is."""
 
-        normal = staticmethod(np.zeros)
+        normal = staticmethod(lambda *shape: np.zeros(shape))
 
     data = sample(6000, shares, ((0.3, 0.5),) * 2)
     res = cipy.fit(FORMULA, data, y_grid=[0.0, 1.0], reps=0, **options)

@@ -47,12 +47,15 @@ def test_multiplier_and_refit_standard_errors_agree(kind, bootstrap, cluster_siz
     assert np.abs(ratio - 1).max() < 0.24 and abs(ratio.mean() - 1) < 0.08
 
 
-def test_repeating_rows_within_clusters_adds_no_precision():
+# The robust estimator's prior and first-stage knots count rows, so repeats change its fit a little.
+@pytest.mark.parametrize(("estimator", "tolerance"), [("paper", 0.002), ("robust", 0.1)])
+def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
     sim = cipy.simulate("continuous", 1000, seed=2)
     repeated, options = pd.concat([sim.data] * 3), {"y_grid": Y, "d_grid": [0, 1]}
+    options["estimator"] = estimator
     once = cipy.fit(sim.formula, sim.data, **options)
     thrice = cipy.fit(sim.formula, repeated, cluster=repeated.index, **options)
-    assert_allclose(*(res.cdf().to_frame()["std_err"] for res in (once, thrice)), rtol=0.002)
+    assert_allclose(*(res.cdf().to_frame()["std_err"] for res in (once, thrice)), rtol=tolerance)
 
 
 def test_draws_unit_by_unit_have_the_covariance_of_the_usual_ones(monkeypatch):

@@ -129,7 +129,7 @@ def test_dependence_varies_with_covariates():
 def test_kernel_follows_a_propensity_that_a_probit_misses():
     bent = gaussian(10_000, lambda d, x: 0.5, index=lambda z, x: 1.2 * np.cos(7 * z) + z - 0.5)
     with pytest.warns(cipy.CipyWarning, match="propensity misses"):
-        fit(bent, mesh=9)
+        fit(bent, mesh=9, estimator="paper")
     found = fit(bent, link="kernel", mesh=39)
     np.testing.assert_allclose(found.copula().values, 0.5, atol=0.1)
     assert found.ate().values[0] == pytest.approx(1, abs=0.12)

@@ -224,7 +224,7 @@ def _best_step(design: Design, name: str, basis: Array, residuals: Array) -> Ste
 
 
 def choose_steps(design: Design) -> list[Step]:
-    """Add terms in each numeric instrument, one at a time, while they clearly move the treatment."""
+    """Add terms in each numeric instrument while they clearly move the treatment."""
     numeric = [
         str(name)
         for name, column in design.instruments.items()

@@ -10,7 +10,7 @@ covariates' effect says nothing about the dependence, and the Jacobian below is 
 the model is. Coefficient vectors hold the index's coefficients, and then the dependence's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -175,6 +175,7 @@ class Equations:
     values: Array
     weights: Array
     ridge: Array  #: on each regressor's coefficient
+    trust: float = 1.0  #: the weight of the instruments' moments against the prior
 
     @property
     def split(self) -> int:
@@ -194,9 +195,9 @@ class Equations:
     @cached_property
     def _blocks(self) -> list["Equations"]:
         """The rows, in blocks that stay in the processor's cache from one threshold to the next."""
-        arrays = self.regressors, self.dependence, self.instruments, self.values, self.weights
+        by_row = "regressors", "dependence", "instruments", "values", "weights"
         return [
-            Equations(self.ranks.at(rows), *(own[rows] for own in arrays), ridge=self.ridge)
+            replace(self, ranks=self.ranks.at(rows), **{n: vars(self)[n][rows] for n in by_row})
             for rows in blocks(len(self.values), _BLOCK_ROWS)
         ]
 
@@ -225,10 +226,10 @@ class Equations:
         # Fitting the index absorbs part of each instrument's moment. What is left is ``net``.
         net = np.concatenate([-absorbed, np.tile(np.eye(extra), (count, 1, 1))], axis=1)
         slopes, variance = net.swapaxes(1, 2) @ by_terms, variances[:, 0] + 1e-3 * np.eye(extra)
-        weighted = np.linalg.solve(variance, slopes)
+        weighted = self.trust * np.linalg.solve(variance, slopes)
         loadings, precision = net @ weighted, slopes.swapaxes(1, 2) @ weighted
         first = weighted[:, :, 0]
-        shown = np.einsum("ja,jab,jb->j", first, variances[:, 1], first)
+        shown = np.einsum("ja,jab,jb->j", first, variances[:, 1], first) / self.trust
         unseen = np.maximum(1.0 - shown / np.maximum(precision[:, 0, 0], 1e-300), 0.0)
         score = np.einsum("ja,jar->jr", moments, loadings)
         return Expansion(jacobian, step[:, :, 0], offset, loadings, score, precision, unseen)

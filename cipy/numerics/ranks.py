@@ -117,5 +117,6 @@ def _at_points(part: _Part, index: Array, dependence: Array) -> Array:
     """Phi(index - rank * sinh t), and its derivatives in the index, in t and in the rank."""
     assert part.lower is not None
     out = np.empty((4, index.size))
-    _points(*(normal.flat(own, index.shape) for own in (index, dependence, part.lower)), out)
+    flat = [normal.flat(own, index.shape) for own in (index, dependence, part.lower)]
+    _points(flat[0], flat[1], flat[2], out)
     return out.reshape(4, *index.shape)

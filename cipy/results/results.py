@@ -142,7 +142,7 @@ class Results(Estimands):
         return self.model._comparator(method, self._draws.reps and 999, self._draws.seed)
 
     def comparators(self) -> Estimate:
-        """This fit's average effect, beside those of 2SLS and of taking the treatment as exogenous."""
+        """This fit's average effect, beside those of 2SLS and of an exogenous treatment."""
         if self._design.did:
             raise self._lacks("comparators", "a formula with an instrument")
         population, (high, low) = self._estimator.headline.population, self._estimator.contrasts

@@ -5,13 +5,15 @@ import numpy as np
 from cipy._typing import Array
 from cipy.errors import DataError
 from cipy.formula.design import Design
-from cipy.inference.flexible import net_of
+from cipy.inference.flexible import net_of, normal_scores
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.numerics.linear import Basis
 
 #: From the plainest. An outcome that is linear in a heavy-tailed first-stage error is far from
 #: linear in that error's normal score, and no low power of the score follows it.
 _CANDIDATES = ("v", "residual", "v + residual", "poly(v, 3) + residual")
+#: A normal first-stage error is its own normal score, and would only rename it.
+_IF_NORMAL = ("v", "poly(v, 3)")
 #: The gain in Schwarz's criterion for which a basis replaces a plainer one.
 _MARGIN = 10.0
 _ROWS_PER_COLUMN = 50
@@ -26,17 +28,27 @@ def _criterion(design: Design, rows: Array, matrix: Array) -> float:
     return float(2.0 * count * np.log(max(loss, 1e-300)) + np.log(count) * basis.shape[1])
 
 
+def _looks_normal(residuals: Array, weights: Array) -> bool:
+    """Whether their normal scores explain all of some residuals, but for sampling error."""
+    spreads = np.cov(residuals, normal_scores(residuals, weights), aweights=weights)
+    unexplained = 1.0 - spreads[0, 1] ** 2 / (spreads[0, 0] * spreads[1, 1])
+    return bool(unexplained < 0.001 + 8.0 * (weights @ weights) / weights.sum() ** 2)
+
+
 def choose_control(design: Design, rows: Array, controls: Array, interact: bool) -> str:
     """The paper's basis, unless another fits the outcome clearly better at the same ``rows``."""
     best, least = _CANDIDATES[0], np.inf
-    # Few instrument values cannot tell a flexible control from flexible terms in the treatment.
-    for name in _CANDIDATES[: 2 if design.treatment_terms.base.shape[1] > 1 else None]:
+    for name in _IF_NORMAL if _looks_normal(controls[:, 1], design.weights[rows]) else _CANDIDATES:
         basis = ControlBasis(name)
         try:
             regressors = Regressors(design, basis, interact, len(rows))
         except DataError:
             break
-        if len(basis.names) > 1 and len(rows) < _ROWS_PER_COLUMN * len(regressors.names):
+        # Few instrument values cannot tell a flexible control from flexible terms in the treatment.
+        curved = design.treatment_terms.base.shape[1] > 1
+        if len(basis.names) > 1 and (
+            curved or len(rows) < _ROWS_PER_COLUMN * len(regressors.names)
+        ):
             break
         value = _criterion(design, rows, regressors(design, rows, basis(controls)))
         if value < least - _MARGIN:

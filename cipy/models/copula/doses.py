@@ -39,7 +39,9 @@ class DoseTerms(NamedTuple):
     points: Array  #: doses, and below their normal scores: a dose's score lies on lines between
     knots: Array  #: of a natural spline in the dose
     heaps: Array  #: doses with a dummy of their own
-    index: Array  #: on the covariates: their prediction of the score, which multiplies the score
+    prediction: (
+        Array  #: on the covariates: their prediction of the score, which multiplies the score
+    )
     shape: Array  #: from ``_raw`` to the columns used
 
     @classmethod
@@ -84,7 +86,7 @@ class DoseTerms(NamedTuple):
         scores, spline = self.scores(d), natural_spline(d, self.knots)
         heaps = d[:, None] == self.heaps
         return np.column_stack(
-            [np.ones(len(d)), d, spline, heaps, scores, scores * (x @ self.index)]
+            [np.ones(len(d)), d, spline, heaps, scores, scores * (x @ self.prediction)]
         )
 
     def columns(self, d: Array, x: Array) -> Array:
@@ -93,7 +95,8 @@ class DoseTerms(NamedTuple):
 
     def names(self, treatment: str) -> list[str]:
         """The names of ``columns``."""
-        names, heaps = [], [f"{treatment} == {level_name(heap)}" for heap in self.heaps.tolist()]
+        names: list[str] = []
+        heaps = [f"{treatment} == {level_name(heap)}" for heap in self.heaps.tolist()]
         plain = [*heaps, f"score of {treatment}", f"score of {treatment}:index"]
         for column in self.shape[-len(plain) :].T:
             curves = sum(name.startswith("curve") for name in names)

@@ -95,7 +95,7 @@ class CopulaEstimator(AverageEstimator):
 
     @abstractmethod
     def invariance_moments(self, thresholds: Array, doses: Array) -> "CopulaEstimator":
-        """An estimator whose ``moments`` are zero if one dependence serves all instrument values."""
+        """An estimator whose ``moments`` are zero under invariance in the instrument."""
 
     def _level_name(self, number: int) -> str:
         return f"outcome at {level_name(self.design.treatment.shown(self.doses)[number])}"

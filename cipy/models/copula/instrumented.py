@@ -33,6 +33,8 @@ class Terms(NamedTuple):
     dependence_names: Sequence[str]
     added: int  #: how many regressors, at the end, are not the formula's own
     conditional: bool = False  #: as in ``Ranks``
+    #: The prior's standard deviation for the dependence's last term, beside that for the others.
+    last_spread: float = 1.0
 
 
 class _Response(NamedTuple):
@@ -74,8 +76,15 @@ class InstrumentedOutcome(CellRegression):
         return self.basis_of(self.terms.regressors), self.basis_of(self.terms.dependence)
 
     @cached_property
+    def _spreads(self) -> Array:
+        """Each orthonormal coordinate's scale, such that one prior suits all of the dependence."""
+        spreads = np.ones(len(self.names))
+        spreads[-1] = self.terms.last_spread
+        return spreads[np.concatenate([basis.kept for basis in self._bases])]
+
+    @cached_property
     def _transform(self) -> Array:
-        return block_diag(*(basis.transform for basis in self._bases))
+        return block_diag(*(basis.transform for basis in self._bases)) * self._spreads
 
     @cached_property
     def _ridge(self) -> Array:
@@ -98,18 +107,19 @@ class InstrumentedOutcome(CellRegression):
         parts = zip(
             self._bases, np.hsplit(self.coefficients(parameters), [self.split]), strict=True
         )
-        return np.hstack([basis.inside(part) for basis, part in parts])
+        return np.hstack([basis.inside(part) for basis, part in parts]) / self._spreads
 
     def _equations(self, parameters: Parameters, rows: Array, weights: Array) -> Equations:
         terms, (regressors, dependence) = self.terms, self._bases
         return Equations(
             Ranks(self.copula, *self.first.ranges(parameters, rows), terms.conditional),
             terms.regressors(rows) @ regressors.transform,
-            terms.dependence(rows) @ dependence.transform,
+            terms.dependence(rows) @ (dependence.transform * self._spreads[len(self._ridge) :]),
             self._net_instruments[rows],
             self.values[rows],
             weights,
             self._ridge,
+            self.first.trust,
         )
 
     def fit(
@@ -120,7 +130,8 @@ class InstrumentedOutcome(CellRegression):
             raise DataError(f"The equation for {self.name} has no rows.")
         equations = self._equations(fitted, self.rows[totals > 0.0], totals[totals > 0.0])
         terms = equations.dependence.shape[1]
-        errors, shifts, guess = np.zeros((3, terms)), np.zeros((len(self.thresholds), terms)), None
+        errors: Array = np.zeros((3, terms))
+        shifts, guess = np.zeros((len(self.thresholds), terms)), None
         if start is not None and noise is not None:
             errors, guess = noise.normal(3, terms), self._inside(start)
             shifts[:, 0] = noise.normal(1) * start[f"{self.name}.shortfall"]

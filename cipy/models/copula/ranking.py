@@ -7,7 +7,8 @@ from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.formula.design import Design
-from cipy.inference.flexible import CURVE_RIDGE
+from cipy.inference.first_stage import linear_stages
+from cipy.inference.flexible import CURVE_RIDGE, normal_scores
 from cipy.inference.regressions import Probit
 from cipy.numerics import normal
 
@@ -18,6 +19,8 @@ HEAP = 0.05
 #: Normal scores are held inside this, and a range is no narrower than the second number, so that
 #: no row's own treatment has a chance that rounding would swamp.
 _FURTHEST, _NARROWEST = 5.0, 0.01
+#: Chance passes this first-stage F one time in twenty. The instrument then has half its weight.
+_NOISY_F = 3.84
 
 
 def _shares(design: Design) -> tuple[Array, Array, Array]:
@@ -57,7 +60,7 @@ class Ranking(Probit):
         added = np.arange(len(names))
         ridge = CURVE_RIDGE * ((added >= design.x.shape[1]) & (added < coded.x.shape[1]))
         super().__init__("treatment", design, coded.exogenous, names, design.d, knots, ridge=ridge)
-        self.covariates = coded.x.shape[1]
+        self.covariates, self._coded = coded.x.shape[1], coded
         values, codes, shares = _shares(design)
         #: The normal score of the share at or below each knot.
         self.scores = ndtri(shares[np.searchsorted(values, knots, "right")])
@@ -66,6 +69,17 @@ class Ranking(Probit):
         wide[0] |= design.treatment.kind == "censored"
         #: The normal scores of the share below each row's dose, and at or below it.
         self.ends = np.where(wide, ndtri([shares[:-1], shares[1:]]), self._middles)[:, codes]
+
+    @cached_property
+    def trust(self) -> float:
+        """The weight of the instrument's evidence: one, unless its first stage may be noise.
+
+        Noise in the first stage is shared with the outcome's moments. Taken at face value, it would
+        look like evidence that there is no selection, and narrow the intervals.
+        """
+        scores = normal_scores(self.design.d, self.design.weights)
+        strength = max(linear_stages(self._coded, [scores])[0].statistic, 0.1)
+        return 1.0 / (1.0 + (_NOISY_F / strength) ** 2)
 
     def score_of(self, dose: float) -> Array:
         """The normal score of the middle of a dose's range of overall ranks."""

@@ -18,8 +18,12 @@ from cipy.models.copula.estimator import Arm, CopulaEstimator, Settings
 from cipy.models.copula.instrumented import InstrumentedOutcome, Terms
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.ranking import Ranking, first_stage_knots
+from cipy.numerics.instrumented import SLOPE_PRECISION
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LOCAL_COPULAS
+
+#: The prior on the dependence's slope in the dose's score is that on its slope in the outcome's.
+DOSE_SPREAD = SLOPE_PRECISION**-0.5
 
 
 def _pooled_rows(design: Design) -> Array:
@@ -131,6 +135,7 @@ class RobustEstimator(CopulaEstimator):
             columns.dependence_names,
             len(columns.added),
             conditional=True,
+            last_spread=DOSE_SPREAD,
         )
         equation = self._equation("outcome", subset, terms)
         form = PooledSpearmanDose if self.settings.copula == "spearman" else PooledDose

@@ -34,7 +34,8 @@ class SieveIV(Model):
     ----------
     degree
         The degree of the polynomial in the treatment. The default grows with the sample, from 2
-        to 5, and is in the treatment's logarithm if that fits clearly better. Terms in the formula, such as ``bs(d, df=4)``, take its place.
+        to 5, and is in the treatment's logarithm if that fits clearly better. Terms in the formula,
+        such as ``bs(d, df=4)``, take its place.
     knots
         The knots of the rising spline in the unobservable. With 1, the treatment moves only the
         outcome's location and scale. The default grows with the sample, from 1 to 5.
