@@ -59,7 +59,7 @@ def one_sample(name: str, options: dict[str, Any], seed: int) -> dict[str, list[
 
 def main() -> None:
     """Print one table."""
-    parser, names = arguments(__doc__, samples=300), [*DESIGNS, *STRONG]
+    parser, names = arguments(__doc__, samples=200), [*DESIGNS, *STRONG]
     parser.add_argument("--designs", nargs="+", choices=names, default=names)
     parser.add_argument("--estimator", default="robust")
     parser.add_argument("--bootstrap", default="auto")

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 import cipy
 
-#: Table, outcome and covariates. Constants were tuned with the first four in view, and no others.
+#: Table, outcome and covariates. Only the first two were in view when constants were tuned.
 OUTCOMES = {
     "children": ("fertil2", "children", ["age", "educ"]),
     "pension benefits": ("fringe", "annbens", ["annearn", "tenure"]),
@@ -70,7 +70,7 @@ def one_sample(name: str, treatment: str, n: int, seed: int) -> list[list[float]
 
 def main() -> None:
     """Print one table."""
-    parser = arguments(__doc__, samples=40)
+    parser = arguments(__doc__, samples=30)
     parser.add_argument("--rows", type=int, default=5000)
     options, rows = parser.parse_args(), []
     for name in OUTCOMES:

@@ -4,7 +4,7 @@ The names exported here are the public interface. Modules below this one are pri
 ``cipy.datasets``.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cipy import datasets
 from cipy._version import __version__
@@ -17,12 +17,23 @@ from cipy.errors import (
     IdentificationError,
     WeakIdentificationWarning,
 )
-from cipy.inference.intervals import HypothesisTest
+from cipy.inference.intervals.base import HypothesisTest
 from cipy.models import table as _table
 from cipy.results.comparison import Comparison, compare
 from cipy.results.estimate import Estimate
 from cipy.results.results import Results
 from cipy.simulation import Simulation, simulate
+
+if TYPE_CHECKING:
+    from cipy.models.control_function.model import ControlFunction
+    from cipy.models.copula.model import CopulaIV
+    from cipy.models.exogenous.model import Exogenous
+    from cipy.models.fuzzy_cic.model import FuzzyCIC
+    from cipy.models.ivqr.model import IVQR
+    from cipy.models.late.model import LATE
+    from cipy.models.rotated_qr.model import RotatedQR
+    from cipy.models.sieve.model import SieveIV
+    from cipy.models.two_stage.model import TwoStageLeastSquares
 
 _CLASSES = {entry.name: method for method, entry in _table.METHODS.items()}
 
@@ -44,15 +55,25 @@ __all__ = [
     "fit",
     "load",
     "simulate",
+    "CopulaIV",
+    "ControlFunction",
+    "RotatedQR",
+    "FuzzyCIC",
+    "SieveIV",
+    "TwoStageLeastSquares",
+    "Exogenous",
+    "LATE",
+    "IVQR",
 ]
-__all__ += list(_CLASSES)
 
 
-def __getattr__(name: str) -> Any:
-    """Model classes are imported on first use."""
-    if name not in _CLASSES:
-        raise AttributeError(f"module 'cipy' has no attribute {name!r}")
-    return _table.model_class(_CLASSES[name])
+if not TYPE_CHECKING:  # a checker should still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        """Model classes are imported on first use."""
+        if name not in _CLASSES:
+            raise AttributeError(f"module 'cipy' has no attribute {name!r}")
+        return _table.model_class(_CLASSES[name])
 
 
 def __dir__() -> list[str]:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from cipy.errors import check_choice
-from cipy.models.base import read_design
-from cipy.models.table import METHODS, model_class
-from cipy.results import storage
+from cipy.models.base import check_names, read_design
+from cipy.models.table import ADDED, METHODS, model_class
 from cipy.results.results import Results
+from cipy.storage import files
 
 
 def fit(
@@ -61,12 +61,12 @@ def fit(
     **options
         The method's options. Its class documents them, as in ``help(cipy.CopulaIV)``.
     """
-    check_choice("method", method, ["auto", *METHODS])
+    check_choice("method", method, ["auto", *METHODS, *ADDED])
     design = read_design(formula, data, treatment_type, weights, cluster, context)
     if method == "auto":
         method = "fuzzy_cic" if design.did else "copula"
     chosen = model_class(method)
-    chosen._check_names(options)
+    check_names(chosen, options)
     model = chosen(design, **options)
     return model.fit(bootstrap=bootstrap, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
 
@@ -76,10 +76,8 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
 
     Your own functions are not saved. Pass any that an estimand needs in ``context``, by name.
     """
-    saved = storage.read(path, context or {})
+    saved = files.read(path, context or {})
     try:
-        chosen = model_class(saved.method)
-        model = chosen._restore(saved.design, saved.options, saved.pinned)
-    except storage.DAMAGE as error:
-        raise storage.damaged(path, error) from error
-    return chosen._results(model, saved.parameters, saved.draws, saved.notes)
+        return model_class(saved.method)(saved.design, **saved.options).reopen(saved)
+    except files.DAMAGE as error:
+        raise files.damaged(path, error) from error

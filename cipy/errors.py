@@ -42,6 +42,9 @@ class Note(NamedTuple):
     message: str
     kind: str = "warning"  # "note", "warning" or "weak"
 
+    def __str__(self) -> str:
+        return ("" if self.kind == "note" else "Warning: ") + self.message
+
     def issue(self) -> None:
         """Warn, pointing at the user's line."""
         if self.kind != "note":

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from cipy._typing import Array
 from cipy.errors import check_choice, check_count, check_number
-from cipy.inference.grids import numbers, probabilities
+from cipy.estimation.grids import numbers, probabilities
 
 _COVARIATE_SD = 0.5
 _CUTS = {"binary": [0.0], "ordered": [-0.6, 0.6]}

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 import cipy
-from cipy.results.storage import VERSION
+from cipy.results.results import headline_of
+from cipy.storage.files import VERSION
 from tests.support import FIXTURES
 
 SAVED = FIXTURES / "saved"
@@ -75,7 +76,7 @@ def sample(design):
 
 def numbers(res):
     """The headline effects with their intervals, and an effect in a subgroup."""
-    frames = [res._table(), subgroup(res).to_frame()]
+    frames = [headline_of(res).table(), subgroup(res).to_frame()]
     columns = ["estimate", "lower", "upper", "ci_lower", "ci_upper"]
     return np.concatenate([frame.filter(columns).to_numpy().ravel() for frame in frames])
 

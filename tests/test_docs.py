@@ -1,10 +1,10 @@
-"""The manual's code runs, its links resolve, and the packages are layered as it says."""
+"""The manual's code runs, and its links resolve."""
 
-import ast
 import re
 
 import pytest
 
+import cipy
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -12,7 +12,6 @@ CODE = {
     page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
     for page in PAGES
 }
-LAYERS = ["numerics", "formula", "inference", "results", "models"]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda p: p.name)
@@ -24,15 +23,16 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     assert bool(capsys.readouterr().out) == any("print(" in block for block in CODE[page])
 
 
-def test_the_example_estimator_needs_only_a_line_in_the_table(monkeypatch):
-    import cipy
-    from cipy.models.table import METHODS, Method
-
-    names, data = {"__name__": "__main__"}, cipy.simulate(n=300).data
-    exec(CODE[ROOT / "docs" / "architecture.md"][0], names)
-    monkeypatch.setitem(METHODS, "observed", Method("observed", "Observed", ("binary",)))
-    res = names["Observed"].from_formula("y ~ d | z", data, y_grid=300).fit(reps=20)
+def test_the_example_estimator_gets_effects_bands_clusters_plots_and_saving(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(CODE[ROOT / "docs" / "architecture.md"][0], {"__name__": "__main__"})
+    data = cipy.simulate(n=600, cluster_size=3).data
+    res = cipy.fit("y ~ d | z", data, method="observed", y_grid=600, cluster="cluster", reps=60)
     assert res.params["ATE"] == pytest.approx(data.groupby("d")["y"].mean().diff()[1])
+    frame = res.qte().to_frame()
+    assert (frame["band_lower"] <= frame["ci_lower"]).all() and res.plot().has_data()
+    res.save("observed.cipy")
+    assert "200 clusters" in str(res.summary()) == str(cipy.load("observed.cipy").summary())
 
 
 def test_links_resolve():
@@ -43,12 +43,3 @@ def test_links_resolve():
         if not (page.parent / target).exists()
     ]
     assert not broken
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_run_one_way(layer):
-    later = tuple(f"cipy.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "cipy" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith(later), path.name

@@ -1,1 +1,1 @@
-"""From formula text and a data frame to roles, clean rows and design arrays."""
+"""From text and a table to roles and clean columns."""

@@ -76,12 +76,12 @@ def clean_column(raw: pd.Series, notes: list[Note], *, as_labels: bool = False) 
         return pd.Series(pd.to_datetime(raw, utc=True).dt.tz_localize(None), name=raw.name)
     declared = isinstance(dtype, pd.CategoricalDtype)
     try:
-        codes, found = (raw.cat.codes, raw.cat.categories) if declared else pd.factorize(raw)
+        codes, distinct = (raw.cat.codes, raw.cat.categories) if declared else pd.factorize(raw)
     except TypeError:
         raise DataError(
             f"{raw.name} holds lists or other objects. Give it one value a row."
         ) from None
-    codes, levels = np.asarray(codes), [_label(level) for level in found]
+    codes, levels = np.asarray(codes), [_label(level) for level in distinct]
     used = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
     levels = [level if seen else None for level, seen in zip(levels, used, strict=True)]
     present = [level for level in levels if level is not None]
@@ -153,7 +153,7 @@ def _categorical(raw: pd.Series, codes: Array, levels: list[Any], declared: bool
     return pd.Series(values, name=raw.name)
 
 
-class Rows(NamedTuple):
+class KeptRows(NamedTuple):
     """The rows that a fit uses."""
 
     frame: pd.DataFrame
@@ -207,7 +207,7 @@ def select_rows(
     weights: Any,
     cluster: Any,
     notes: list[Note],
-) -> Rows:
+) -> KeptRows:
     """Clean the named columns, and keep the rows that are complete in all that is used."""
     columns = {n: clean_column(table[n], notes, as_labels=n in labelled) for n in names}
     total = len(columns[names[0]])
@@ -244,7 +244,7 @@ def select_rows(
     frame = pd.DataFrame({name: _kept(column, keep) for name, column in columns.items()})
     scale = scale[keep] / scale[keep].max()
     clusters = None if groups is None else pd.factorize(groups[keep])[0]
-    return Rows(frame, scale / scale.mean(), clusters, np.flatnonzero(keep), total)
+    return KeptRows(frame, scale / scale.mean(), clusters, np.flatnonzero(keep), total)
 
 
 def _kept(column: pd.Series, keep: Array) -> Any:
@@ -257,3 +257,13 @@ def _kept(column: pd.Series, keep: Array) -> Any:
             "to drop those rows, or correct them."
         )
     return np.asarray(values)
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a clean column holds labels."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def sort_key(column: pd.Series) -> Array:
+    """Numbers that sort as a clean column's values do."""
+    return (column.cat.codes if is_categorical(column) else column).to_numpy()

@@ -1,1 +1,1 @@
-"""What an estimator must supply, and the draws, bands and tests built on it."""
+"""Bootstrap draws, and the intervals and tests that follow from them."""

@@ -1,76 +1,83 @@
 """Gaussian multiplier draws from an influence function."""
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 
 from cipy._typing import Array
-from cipy.formula.design import Design
-from cipy.inference.estimator import Influence, Target
-from cipy.numerics.linear import blocks, distinct_rows
-from cipy.numerics.noise import Noise
+from cipy.design.design import Design
+from cipy.design.sampling import Contributions
+from cipy.estimation.functionals import Influence
+from cipy.numerics.linear import blocks
+from cipy.numerics.noise import Noise, Stream
 
-#: Past this many outputs their covariance is too large to hold, and units are drawn one by one.
-MAX_COVARIANCE = 3_000
+#: Past this many units, several share each multiplier, with random signs. The draws' covariance is
+#: then right on average, and a standard error is off by about 1 / sqrt(2 * _SHARED), or 1%.
+_SHARED = 4096
+_NUMBERS_AT_ONCE = 1 << 22
 
 
-def _unit_blocks(design: Design, target: Target, influence: Influence) -> Iterator[Array]:
-    """Blocks of rows whose cross-products sum to the covariance of the estimates."""
-    size = int(np.clip((1 << 18) // influence.priors.shape[1], 128, 1024))
-    if design.clusters is None:
-        cells = design.cells
-        if target.mask is not None or target.design is not design:
-            keys = [cells.codes, target.design.profiles.codes, target.weigh(np.ones(design.nobs))]
-            cells = distinct_rows(keys, design.nobs)
-        scale = np.sqrt(cells.total(design.weights**2))
-        for block in blocks(len(scale), size):
-            values = influence.rows(cells.first[block])
-            values *= scale[block, None]
-            yield values
-        return
-    order, carried = np.argsort(design.clusters, kind="stable"), np.zeros(1)
-    clusters = np.r_[design.clusters[order], -1]
-    for block in blocks(design.nobs, size):
-        rows, ids = order[block], clusters[block]
-        values = influence.rows(rows) * design.weights[rows, None]
-        sums = np.add.reduceat(values, np.flatnonzero(np.diff(ids, prepend=-1)))
+def unit_sums(terms: Contributions, influence: Influence) -> Iterator[Array]:
+    """Blocks of units by outputs, in order: each unit's part in the estimates."""
+    units, carried = np.r_[terms.units, -1], np.zeros(1)
+    for block in blocks(len(terms.rows), int(np.clip((1 << 18) // influence.size, 128, 1024))):
+        sums, own = influence.rows(terms.rows[block]), units[block]
+        sums *= terms.scale[block, None]
+        if own[-1] - own[0] + 1 < len(own):
+            sums = np.add.reduceat(sums, np.flatnonzero(np.diff(own, prepend=-1)))
         sums[0] += carried
-        unfinished = int(clusters[block.stop] == ids[-1])
+        unfinished = int(units[block.stop] == own[-1])
         carried = sums[-1] if unfinished else np.zeros(1)
         if len(sums) > unfinished:
             yield sums[: len(sums) - unfinished]
 
 
-def covariance(design: Design, target: Target, influence: Influence) -> Array:
-    """The covariance of the estimates, summed over blocks of rows or clusters."""
-    total = np.asfortranarray(influence.priors.T @ influence.priors)
-    for block in _unit_blocks(design, target, influence):
-        total = dsyrk(1.0, block.T, beta=1.0, c=total, lower=1, overwrite_c=1)
-    return np.tril(total) + np.tril(total, -1).T
+def variances(design: Design, influence: Influence) -> Array:
+    """Each output's variance, which the draws only approximate."""
+    total = np.zeros(influence.size)
+    for sums in unit_sums(design.sampling.contributions(design.alike), influence):
+        total += np.einsum("ij,ij->j", sums, sums)
+    return total + sum(effect**2 for effect in influence.priors.values())
 
 
-def deviations(design: Design, target: Target, influence: Influence, reps: int, seed: int) -> Array:
+def _folded(terms: Contributions, count: int, seed: int) -> Contributions:
+    """The same terms in at most ``count`` units."""
+    if terms.units[-1] < count:
+        return terms
+    signs = np.sign(Noise(seed, Stream.SIGNS).uniform(terms.units[-1] + 1) - 0.5)[terms.units]
+    units = terms.units % count
+    order = np.argsort(units, kind="stable")
+    return Contributions(terms.rows[order], (signs * terms.scale)[order], units[order])
+
+
+def _batches(parts: Iterable[Array], least: int) -> Iterator[Array]:
+    """Blocks of rows, joined until each has at least some."""
+    held: list[Array] = []
+    for part in parts:
+        held.append(part)
+        if sum(map(len, held)) >= least:
+            yield part if len(held) == 1 else np.vstack(held)
+            held = []
+    if held:
+        yield np.vstack(held)
+
+
+def prior_deviations(influence: Influence, reps: int, seed: int) -> Array:
+    """The pseudo-observations' part in the draws. Each has its own stream, by name."""
+    normals = [
+        Noise(seed, Stream.PRIORS, zlib.crc32(name.encode())).normal(reps)
+        for name in influence.priors
+    ]
+    effects = np.reshape(list(influence.priors.values()), (len(normals), influence.size))
+    return np.reshape(normals, (len(normals), reps)).T @ effects
+
+
+def deviations(design: Design, influence: Influence, reps: int, seed: int) -> Array:
     """Draws of estimate - truth: ``reps`` by outputs."""
-    noise = Noise(seed, 0)
-    if influence.priors.shape[1] > MAX_COVARIANCE:
-        total = noise.normal(reps, len(influence.priors)) @ influence.priors
-        for block in _unit_blocks(design, target, influence):
-            total += noise.normal(reps, len(block)) @ block
-        return total
-    matrix = covariance(design, target, influence)
-    if influence.first is None:
-        return gaussian(matrix, reps, noise)
-    order = np.r_[influence.first, np.setdiff1d(np.arange(len(matrix)), influence.first)]
-    return gaussian(matrix[np.ix_(order, order)], reps, noise)[:, np.argsort(order)]
-
-
-def gaussian(matrix: Array, reps: int, noise: Noise) -> Array:
-    """Centred normal draws with a covariance that may be singular. Undefined outputs stay so."""
-    scale = np.sqrt(np.diag(matrix))
-    divisor = np.where(scale > 1e-100, scale, np.inf)
-    correlation = np.nan_to_num(matrix / divisor / divisor[:, None])
-    # Unlike an eigenvector's sign, a Cholesky factor does not flip with rounding in the matrix.
-    # It also makes each output's draws independent of which outputs follow it.
-    np.fill_diagonal(correlation, 1.0 + 1e-8)
-    return noise.normal(len(scale), reps).T @ (np.linalg.cholesky(correlation).T * scale)
+    total, noise = prior_deviations(influence, reps, seed), Noise(seed, Stream.MULTIPLIERS)
+    terms = _folded(design.contributions, _SHARED, seed)
+    for sums in _batches(unit_sums(terms, influence), 128):
+        for some in blocks(len(sums), _NUMBERS_AT_ONCE // reps):
+            total += noise.coarse_normal(len(sums[some]), reps).T @ sums[some]
+    return total

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import joblib
@@ -16,29 +16,24 @@ from tqdm import tqdm
 
 from cipy._typing import Array, Parameters
 from cipy.errors import CipyError, CipyWarning
-from cipy.formula.design import Design
-from cipy.inference.estimator import Estimator
-from cipy.numerics.noise import Noise
+from cipy.estimation.estimator import Estimator
+from cipy.numerics.noise import Noise, Stream
 from cipy.numerics.threads import one_thread
-
-#: A draw's solution and its eager functionals; or why it failed.
-Refit = tuple[Parameters, dict[str, Array]] | str
 
 #: Starting workers takes a second or two, so shorter bootstraps stay in this process.
 _WORTH_WORKERS = 6.0
 _TASK_SECONDS = 0.25
 
 
-def draw_weights(design: Design, kind: str, seed: int, number: int) -> Array:
-    """The row weights of one draw: exponential or multinomial, by unit, times sampling weights."""
-    count = design.nunits
-    uniform = Noise(seed, 1, number).uniform(count)
-    if kind == "weighted":
-        factors = -np.log(uniform)
-    else:
-        factors = np.bincount((uniform * count).astype(np.int64), minlength=count)
-    weights = design.weights * factors[design.units]
-    return weights / weights.mean()
+class Refit(NamedTuple):
+    """One draw that succeeded."""
+
+    solution: Parameters
+    eager: dict[str, Array]  #: the values of the estimator's eager functionals
+
+
+#: A draw, or why it failed.
+Attempt = Refit | str
 
 
 @dataclass(frozen=True)
@@ -48,19 +43,19 @@ class _Job:
     kind: str
     seed: int
 
-    def run(self, numbers: Sequence[int]) -> list[Refit]:
+    def run(self, numbers: Sequence[int]) -> list[Attempt]:
         with one_thread():
             return [self._refit(number) for number in numbers]
 
-    def _refit(self, number: int) -> Refit:
+    def _refit(self, number: int) -> Attempt:
         estimator = self.estimator
-        weights = draw_weights(estimator.design, self.kind, self.seed, number)
+        weights = estimator.design.resampled(self.kind, self.seed, number)
         try:
-            solved = estimator.solve(weights, self.start, Noise(self.seed, 2, number))
-            return solved, {
-                name: estimator.evaluate(name, solved, weights, estimator.headline)
-                for name in estimator.eager
+            solved = estimator.solve(weights, self.start, Noise(self.seed, Stream.REFIT, number))
+            values = {
+                f.name: f.value(solved, weights, estimator.headline) for f in estimator.eager()
             }
+            return Refit(solved, values)
         except (CipyError, np.linalg.LinAlgError) as error:
             return str(error)
 
@@ -68,7 +63,7 @@ class _Job:
 _received: dict[str, _Job] = {}
 
 
-def _work(token: str, payload: Array, numbers: Sequence[int]) -> list[Refit]:
+def _work(token: str, payload: Array, numbers: Sequence[int]) -> list[Attempt]:
     """Run draws in a worker, which unpacks each job once."""
     job = _received.get(token)
     if job is None:
@@ -91,7 +86,7 @@ def _shared(job: _Job, token: str, backend: Any) -> Any:
         return backend.client.submit(np.frombuffer, data, np.uint8, key=f"cipy-design-{token}")
 
 
-def _batches(job: _Job, reps: int, n_jobs: int | None) -> Generator[list[Refit], None, None]:
+def _batches(job: _Job, reps: int, n_jobs: int | None) -> Generator[list[Attempt], None, None]:
     """Every draw, in order."""
     began = time.perf_counter()
     yield job.run([0])
@@ -120,9 +115,9 @@ def refit(
     seed: int,
     n_jobs: int | None,
     progress: bool | str,
-) -> list[Refit]:
+) -> list[Attempt]:
     """Solve ``reps`` times. A draw depends on the seed and its number, not on who runs it."""
-    refits: list[Refit] = []
+    refits: list[Attempt] = []
     delay = 2.0 if progress == "auto" else 0.0
     bar = tqdm(
         total=reps,

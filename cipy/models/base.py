@@ -2,24 +2,26 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 from cipy._portable import pack, unpack
-from cipy._typing import Parameters
+from cipy.design.build import build_design
+from cipy.design.design import Design
 from cipy.errors import CipyError, Note, listing, suggest, user_frame
-from cipy.formula.build import build_design
-from cipy.formula.design import Design
-from cipy.inference import draws as resampling
-from cipy.inference.draws import Plan
-from cipy.inference.estimator import Check, Estimator
-from cipy.models.table import check_suited, model_class
+from cipy.estimation.estimator import Estimator
+from cipy.inference.plan import Plan
+from cipy.models.table import ADDED, METHODS, check_suited, model_class
 from cipy.numerics.threads import one_thread
+from cipy.results.fit import Fit
+from cipy.results.reader import Reader
 from cipy.results.results import Results
+from cipy.storage.saved import Saved
 
-Same = TypeVar("Same", bound="Model")
+SameModel = TypeVar("SameModel", bound="Model[Any]")
+Output = TypeVar("Output", bound=Results)
 
 _DATA_ARGUMENTS = ("treatment_type", "weights", "cluster", "context")
 _FIT_ARGUMENTS = ("bootstrap", "reps", "seed", "n_jobs", "progress")
@@ -38,22 +40,42 @@ def read_design(
     )
 
 
+def check_names(model: type["Model[Any]"], options: Mapping[str, Any]) -> None:
+    """Refuse options that a model class does not have."""
+    known = [field.name for field in fields(model)[1:]]
+    for name in options:
+        if name in _FIT_ARGUMENTS or name in _DATA_ARGUMENTS:
+            call = "fit" if name in _FIT_ARGUMENTS else "from_formula"
+            raise CipyError(f"{name}= is an argument of {call}(). Pass it there.")
+        if name not in known:
+            near = suggest(name, [*known, *_DATA_ARGUMENTS, *_FIT_ARGUMENTS, "method"])
+            raise CipyError(
+                f"method={model.method!r} has no option {name!r}.{near} "
+                f"Its options are: {listing(known, 12) or 'none'}."
+            )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Generic[Output]):
     """A design and a method's options.
 
     A subclass is a frozen, keyword-only dataclass. Its fields are its options, and ``_build``
-    checks them and returns the estimator.
+    checks them and returns the estimator. ``_build`` also gets a list for its notes, and what
+    ``Estimator.pinned`` gave if the results were saved. Pinned options are already in place.
     """
 
     design: Design
 
     method: ClassVar[str]
-    _results: ClassVar[Callable[..., Results]] = Results
-    _build: ClassVar[Callable[[Any, list[Note]], Estimator]]
+    _results: ClassVar[type[Results]] = Results
+    _reader: ClassVar[type[Reader]] = Reader
+    _build: ClassVar[Callable[[Any, list[Note], Mapping[str, Any]], Estimator]]
 
     def __init_subclass__(cls) -> None:
-        """Give each ``from_formula`` a signature that lists its own class's options."""
+        """Register a new method, and give ``from_formula`` a signature that lists its options."""
+        super().__init_subclass__()
+        if "method" in vars(cls) and cls.method not in METHODS:
+            ADDED[cls.method] = cls
         shared = Model.from_formula.__func__  # type: ignore[attr-defined]
 
         @wraps(shared)
@@ -62,9 +84,9 @@ class Model:
 
         *usual, _ = inspect.signature(shared).parameters.values()
         own = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(cls, name))
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=vars(cls)[name])
             for name in inspect.get_annotations(cls)
-            if not name.startswith("_") and name != "method"
+            if not name.startswith("_") and name != "method" and name in vars(cls)
         ]
         from_formula.__signature__ = inspect.Signature([*usual, *own])  # type: ignore[attr-defined]
         from_formula.__doc__ = f"{inspect.getdoc(shared)}\n\n{inspect.getdoc(cls)}"
@@ -75,7 +97,7 @@ class Model:
 
     @classmethod
     def from_formula(
-        cls: type[Same],
+        cls: type[SameModel],
         formula: str,
         data: Any,
         *,
@@ -84,29 +106,15 @@ class Model:
         cluster: Any = None,
         context: Mapping[str, Any] | None = None,
         **options: Any,
-    ) -> Same:
+    ) -> SameModel:
         """Read a formula and data. The arguments before the options are as in ``cipy.fit``."""
-        cls._check_names(options)
+        check_names(cls, options)
         return cls(read_design(formula, data, treatment_type, weights, cluster, context), **options)
-
-    @classmethod
-    def _check_names(cls, options: Mapping[str, Any]) -> None:
-        known = [field.name for field in fields(cls)[1:]]
-        for name in options:
-            if name in _FIT_ARGUMENTS or name in _DATA_ARGUMENTS:
-                call = "fit" if name in _FIT_ARGUMENTS else "from_formula"
-                raise CipyError(f"{name}= is an argument of {call}(). Pass it there.")
-            if name not in known:
-                near = suggest(name, [*known, *_DATA_ARGUMENTS, *_FIT_ARGUMENTS, "method"])
-                raise CipyError(
-                    f"method={cls.method!r} has no option {name!r}.{near} "
-                    f"Its options are: {listing(known, 12) or 'none'}."
-                )
 
     @property
     def options(self) -> dict[str, Any]:
         """The method's options, as given."""
-        return {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return {field.name: vars(self)[field.name] for field in fields(self)[1:]}
 
     @property
     def endog_names(self) -> str:
@@ -119,39 +127,19 @@ class Model:
         return [*self.design.treatment_terms.names, *self.design.x_names]
 
     @cached_property
-    def _built(self) -> tuple[Estimator, list[Note]]:
-        notes: list[Note] = []
-        model = self
-        if "_pinned" in self.__dict__:
-            model = replace(self, **{k: v for k, v in self._pinned.items() if k in self.options})
-            model.__dict__["_pinned"] = self._pinned
-        return model._build(notes), notes
-
-    @property
-    def _stored(self) -> Mapping[str, Any]:
-        """What the data chose when saved results were fitted. It is empty in a new model."""
-        return self.__dict__.get("_pinned", {})
-
-    def _second_opinions(self, parameters: Parameters) -> Iterable[Check]:
-        """Checks that compare the fit with another estimator."""
-        return ()
-
-    @property
-    def _estimator(self) -> Estimator:
-        return self._built[0]
+    def _pinned(self) -> Mapping[str, Any]:
+        """What the defaults and the data chose when saved results were fitted."""
+        return {}
 
     @cached_property
-    def _pinned(self) -> dict[str, Any]:
-        return self._estimator.pinned()
+    def _built(self) -> tuple[Estimator, list[Note]]:
+        notes: list[Note] = []
+        options = {name: value for name, value in self._pinned.items() if name in self.options}
+        with one_thread():
+            return replace(self, **options)._build(notes, self._pinned), notes
 
-    @classmethod
-    def _restore(
-        cls: type[Same], design: Design, options: Mapping[str, Any], pinned: Mapping[str, Any]
-    ) -> Same:
-        """A model whose defaults resolve as they did when it was saved."""
-        model = cls(design, **options)
-        model.__dict__["_pinned"] = dict(pinned)
-        return model
+    def _output(self, fit: Fit) -> Output:
+        return cast(Output, self._results(self, self._reader(fit)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"design": self.design, "_pinned": self._pinned, "options": pack(self.options)}
@@ -168,29 +156,41 @@ class Model:
         n_jobs: int | None = None,
         progress: bool | str = "auto",
         **options: Any,
-    ) -> Results:
+    ) -> Output:
         """Fit the model. Arguments are as in ``cipy.fit``; options replace the model's own."""
-        self._check_names(options)
-        model = replace(self, **options) if options else self
-        estimator, notes = model._built
+        check_names(type(self), options)
+        if options:
+            return replace(self, **options).fit(
+                bootstrap=bootstrap, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
+            )
+        estimator, notes = self._built
         plan = Plan.read(estimator, bootstrap, reps, seed, n_jobs, progress)
         with one_thread():
-            parameters = estimator.solve(model.design.weights)
-            checks = [*estimator.checks(parameters), *model._second_opinions(parameters)]
-            problems = [check.problem for check in checks if check.problem]
-        notes = list(dict.fromkeys([*model.design.notes, *notes, *problems]))
+            parameters = estimator.solve(self.design.weights)
+            checks = [*estimator.checks(parameters), *estimator.second_opinion()]
+        problems = [check.problem for check in checks if check.problem]
+        notes = list(dict.fromkeys([*self.design.notes, *notes, *problems]))
         for note in notes:
             note.issue()
-        draws = resampling.run(estimator, parameters, plan)
+        draws = plan.run(estimator, parameters)
         for note in draws.notes:
             note.issue()
-        return self._results(model, parameters, draws, notes)
+        return self._output(Fit(estimator, parameters, draws, tuple(notes)))
 
-    def _comparator(self, method: str, reps: int, seed: int) -> Results:
-        model = model_class(method)(self.design)
-        estimator = model._estimator
-        parameters = estimator.solve(self.design.weights)
-        return model._results(model, parameters, resampling.Draws("multiplier", reps, seed), ())
+    def reopen(self, saved: Saved) -> Output:
+        """Internal: the results that a model with this design and these options saved."""
+        vars(self).pop("_built", None)
+        vars(self)["_pinned"] = saved.pinned
+        estimator = self._built[0]
+        return self._output(
+            Fit(estimator, saved.parameters, saved.draws, saved.notes, saved.legacy)
+        )
+
+    def companion(self, fit: Fit, method: str) -> Reader:
+        """Internal: a method's fit to the same rows as another, and under its draws."""
+        if method != self.method:
+            return model_class(method)(self.design).companion(fit, method)
+        return self._reader(fit.companion(self._built[0]))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.design.formula!r}, {self.design.nobs:,} rows>"

@@ -3,38 +3,43 @@
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from cipy.design.design import Design
 from cipy.errors import CipyError, check_choice, listing
-from cipy.formula.design import Design
 
 _ANY = ("binary", "ordered", "censored", "continuous")
 
 
 class Method(NamedTuple):
-    """Where a model class is, and what it takes."""
+    """The folder and name of a model class, and what it takes."""
 
-    module: str
+    folder: str
     name: str
     treatments: tuple[str, ...]
     did: bool = False  #: whether it takes ``did(group, time)`` in place of an instrument
 
 
 METHODS = {
-    "copula": Method("copula.model", "CopulaIV", _ANY),
-    "control_function": Method("control_function.model", "ControlFunction", ("continuous",)),
-    "rotated_qr": Method("rotated_qr.model", "RotatedQR", ("binary",)),
-    "fuzzy_cic": Method("fuzzy_cic.model", "FuzzyCIC", ("binary",), did=True),
-    "sieve": Method("sieve.model", "SieveIV", ("continuous",)),
+    "copula": Method("copula", "CopulaIV", _ANY),
+    "control_function": Method("control_function", "ControlFunction", ("continuous",)),
+    "rotated_qr": Method("rotated_qr", "RotatedQR", ("binary",)),
+    "fuzzy_cic": Method("fuzzy_cic", "FuzzyCIC", ("binary",), did=True),
+    "sieve": Method("sieve", "SieveIV", ("continuous",)),
     "2sls": Method("two_stage", "TwoStageLeastSquares", _ANY),
     "exogenous": Method("exogenous", "Exogenous", _ANY),
     "late": Method("late", "LATE", ("binary",)),
     "ivqr": Method("ivqr", "IVQR", _ANY),
 }
 
+#: Model classes that are defined outside the package. They check their own designs.
+ADDED: dict[str, Any] = {}
+
 
 def model_class(method: str) -> Any:
     """A method's class. Its module is imported on first use."""
-    entry = METHODS[check_choice("method", method, list(METHODS))]
-    return getattr(import_module(f"cipy.models.{entry.module}"), entry.name)
+    if check_choice("method", method, [*METHODS, *ADDED]) in ADDED:
+        return ADDED[method]
+    entry = METHODS[method]
+    return vars(import_module(f"cipy.models.{entry.folder}.model"))[entry.name]
 
 
 def suited(design: Design) -> list[str]:
@@ -47,9 +52,9 @@ def suited(design: Design) -> list[str]:
 
 def check_suited(method: str, design: Design) -> None:
     """Refuse a design that a method cannot take, and name the methods that can."""
-    others, entry, treatment = suited(design), METHODS[method], design.treatment
-    if method in others:
+    if method in ADDED or method in (others := suited(design)):
         return
+    entry, treatment = METHODS[method], design.treatment
     if entry.did != bool(design.did):
         problem = "needs did(group, time) after the bar" if entry.did else "does not take did(...)"
     else:

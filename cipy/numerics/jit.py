@@ -8,34 +8,34 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
 # Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def _compiled(function: Function, **options: Any) -> Function:
+def _compiled(function: Compiled, **options: Any) -> Compiled:
     options.update(nogil=True, error_model="numpy")
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Compiled, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Compiled, numba.njit(**options)(function))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Compiled) -> Compiled:
     """Compile a loop whose floating-point operations may be reordered."""
     return _compiled(function, fastmath=_REORDER)
 
 
-def exact_kernel(function: Function) -> Function:
+def exact_kernel(function: Compiled) -> Compiled:
     """Compile a loop whose floating-point operations must stay as written."""
     return _compiled(function)
 
 
-def inline(function: Function) -> Function:
+def inline(function: Compiled) -> Compiled:
     """Compile a scalar function into its callers, so that their loops still vectorise."""
     compiler = numba.njit(fastmath=_REORDER, error_model="numpy", forceinline=True)
-    return cast(Function, compiler(function))
+    return cast(Compiled, compiler(function))
 
 
 class _Notice(event.Listener):

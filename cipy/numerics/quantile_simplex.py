@@ -173,16 +173,16 @@ def _descend(
         for k in range(width):
             if basis[k] != _FREE:
                 moves[basis[k]] = 0.0
-        found, noise = 0, 1e-11 * length
+        crossings, noise = 0, 1e-11 * length
         for i in range(count):
-            rows[found] = i
-            found += sign * moves[i] * side[i] > noise
-        for j in range(found):
+            rows[crossings] = i
+            crossings += sign * moves[i] * side[i] > noise
+        for j in range(crossings):
             i = rows[j]
             steps[j], gains[j] = sign * residuals[i] / moves[i], weights[i] * abs(moves[i])
-        stop = _lowest_point(steps, gains, rows, found, descent)
-        if stop == found:
-            if not everyone or found == 0:
+        stop = _lowest_point(steps, gains, rows, crossings, descent)
+        if stop == crossings:
+            if not everyone or crossings == 0:
                 return _TOO_FEW, pivots
             stop -= 1  # only rounding can leave a slope after the last crossing
 

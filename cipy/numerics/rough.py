@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from cipy._typing import Array
 
 #: A point to a Newton step, and a matrix that measures steps in standard errors.
-Step = Callable[[Array], tuple[Array, Array]]
+Proposal = Callable[[Array], tuple[Array, Array]]
 
 #: A point to the rows A and limits b of those constraints ``A @ point >= b`` that it breaks.
 Broken = Callable[[Array], tuple[Array, Array]]
@@ -17,7 +17,7 @@ Broken = Callable[[Array], tuple[Array, Array]]
 _MAX_STEPS = 60
 
 
-def settle(step: Step, start: Array, tolerance: float) -> tuple[Array, float]:
+def settle(step: Proposal, start: Array, tolerance: float) -> tuple[Array, float]:
     """Follow Newton steps that use an approximate slope, and shorten them when they turn back.
 
     Gives the point, and the length of the step that is left there, in standard errors.
@@ -44,9 +44,9 @@ def nearest_feasible(point: Array, factor: Array, broken: Broken) -> Array:
     Constraints join as they are broken. Each round is Lawson and Hanson's least-distance problem.
     The feasible set must not be empty.
     """
-    found, columns = point, np.zeros((len(point) + 1, 0))
+    nearest, columns = point, np.zeros((len(point) + 1, 0))
     for _ in range(_MAX_STEPS):
-        rows, limits = broken(found)
+        rows, limits = broken(nearest)
         if not len(rows):
             break
         normals = solve_triangular(factor, rows.T, trans="T")
@@ -59,8 +59,8 @@ def nearest_feasible(point: Array, factor: Array, broken: Broken) -> Array:
             residual = scaled @ nnls(scaled, target, maxiter=50 * scaled.shape[1])[0] - target
         except RuntimeError as error:
             raise np.linalg.LinAlgError("The constraints could not be imposed.") from error
-        found = point - scale[-1] * solve_triangular(factor, residual[:-1] / residual[-1])
-    return found
+        nearest = point - scale[-1] * solve_triangular(factor, residual[:-1] / residual[-1])
+    return nearest
 
 
 def nearest_root(

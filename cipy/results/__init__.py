@@ -1,1 +1,1 @@
-"""Estimands, tables, plots and storage, written once for every estimator."""
+"""What users hold: results, estimates and comparisons."""

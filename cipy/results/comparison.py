@@ -7,35 +7,36 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cipy.design.target import PEOPLE
 from cipy.errors import CipyError, IdentificationError, Note, listing
+from cipy.estimation.estimator import Estimator
+from cipy.report.tables import Bracketed, Exact, Report, Section, Span, Tabular, frame_rows
 from cipy.results.estimands import QUANTILES
-from cipy.results.estimate import Estimate
-from cipy.results.fitted import PEOPLE
-from cipy.results.results import Results
-from cipy.results.tables import Bracketed, Exact, Report, Section, Span, Tabular, frame_rows
+from cipy.results.estimate import Contents, contents_of
+from cipy.results.headline import Headline
+from cipy.results.results import Results, headline_of, plotted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _whom(res: Results) -> str:
-    """Two-stage least squares speaks for everyone only by giving them all one effect."""
-    return PEOPLE[res._estimator.headline.population] + " alike" * (res.method == "2sls")
+def _whom(estimator: Estimator) -> str:
+    return PEOPLE[estimator.headline.population] + " alike" * estimator.constant_effect
 
 
 def _plotted(
     res: Results, kind: str, alpha: float, arguments: dict[str, Any]
-) -> tuple[Estimate, pd.DataFrame, list[str]]:
+) -> tuple[Contents, pd.DataFrame, list[str]]:
     """An estimand, its rows and their coordinates. A mean effect stands in for quantile effects."""
-    if kind != "qte" or "quantile" in res._usual_table:
-        estimate = res._plotted(kind, arguments)
-        return estimate, estimate._frame(alpha), list(estimate._coordinates)
+    if kind != "qte" or headline_of(res).reader.gives_quantiles:
+        estimate = contents_of(plotted(res, kind, arguments))
+        return estimate, estimate.frame(alpha, pvalues=False), list(estimate.coordinates)
     others, given = dict(arguments), arguments.get("quantiles")
     others.pop("quantiles", None)
-    estimate = res._plotted("ate", others)
+    estimate = contents_of(plotted(res, "ate", others))
     levels = pd.DataFrame({"quantile": QUANTILES if given is None else np.ravel(given)})
-    frame = estimate._frame(alpha).merge(levels, how="cross")
-    return estimate, frame, [*estimate._coordinates, "quantile"]
+    frame = estimate.frame(alpha, pvalues=False).merge(levels, how="cross")
+    return estimate, frame, [*estimate.coordinates, "quantile"]
 
 
 class Comparison(Tabular):
@@ -44,14 +45,17 @@ class Comparison(Tabular):
     def __init__(self, results: Mapping[str, Results]) -> None:
         self._results = dict(results)
 
+    @property
+    def _headlines(self) -> dict[str, Headline]:
+        return {name: headline_of(res) for name, res in self._results.items()}
+
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each model and effect."""
         frames = []
-        for name, res in self._results.items():
-            table = (
-                res._table(alpha).drop(columns=["t", "contrast"]).rename(columns={"name": "effect"})
-            )
-            frames.append(table.assign(model=name, population=res._estimator.headline.population))
+        for name, own in self._headlines.items():
+            table = own.table(alpha).drop(columns=["t", "contrast"])
+            table = table.rename(columns={"name": "effect"})
+            frames.append(table.assign(model=name, population=own.estimator.headline.population))
         frame = pd.concat(frames, ignore_index=True)
         first = [c for c in ("model", "population", "effect", "d1", "d0", "quantile") if c in frame]
         return frame[first + [column for column in frame if column not in first]]
@@ -60,7 +64,8 @@ class Comparison(Tabular):
         return frame_rows(self.to_frame())
 
     def _report(self) -> Report:
-        tables = [res._usual_table for res in self._results.values()]
+        headlines = self._headlines
+        tables = [own.table() for own in headlines.values()]
         several = any(table["contrast"].nunique() > 1 for table in tables)
         cells: dict[tuple[str, float], dict[int, tuple[Any, Any]]] = {}
         for column, table in enumerate(tables):
@@ -72,30 +77,30 @@ class Comparison(Tabular):
         rows: list[list[Any]] = []
         order = list(dict.fromkeys(contrast for contrast, _ in cells))
         for contrast, level in sorted(cells, key=lambda key: (order.index(key[0]), key[1])):
-            found = cells[contrast, level]
+            filled = cells[contrast, level]
             label = f"{f'Quantile {level:g}' if level else 'Average'} {contrast}".strip()
-            pairs = [found.get(column, (np.nan, np.nan)) for column in range(len(tables))]
+            pairs = [filled.get(column, (np.nan, np.nan)) for column in range(len(tables))]
             rows += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
         fits = list(self._results.values())
         rows += [
-            ["Outcome", *(res._design.outcome for res in fits)],
+            ["Outcome", *(res.model.endog_names for res in fits)],
             ["Method", *(res.method for res in fits)],
-            ["Effects for", *map(_whom, fits)],
+            ["Effects for", *(_whom(own.estimator) for own in headlines.values())],
             *[["Contrast", *(table["contrast"].iloc[0] for table in tables)]] * (not several),
             ["Rows", *(Exact(res.nobs) for res in fits)],
         ]
         notes = ["Effects per unit of the treatment, with standard errors in parentheses."]
-        remarks = (estimate._intervals.remark for res in fits for estimate in res._headlines)
-        notes += dict.fromkeys(filter(None, remarks))
-        for name, res in self._results.items():
-            notes += [f"{name}: {text}" for text in res.warnings if text.startswith("Warning")]
+        parts = (part for own in headlines.values() for part in own.parts)
+        notes += dict.fromkeys(remark for part in parts for remark in part.intervals.remarks())
+        for name, own in headlines.items():
+            notes += [f"{name}: {note}" for note in own.notes() if note.kind != "note"]
         return Report("Comparison of effects", [Section("", ["", *self._results], rows)], notes)
 
     def plot(
         self, kind: str = "qte", ax: "Axes | None" = None, *, alpha: float = 0.05, **arguments: Any
     ) -> "Axes":
         """Overlay one estimand. Among quantile effects, a constant effect is a level line."""
-        from cipy.results import plots  # matplotlib loads only when it is needed
+        from cipy.report import plots  # matplotlib loads only when it is needed
 
         curves, shown, outcomes = {}, None, []
         for name, res in self._results.items():
@@ -104,14 +109,14 @@ class Comparison(Tabular):
             except IdentificationError as error:
                 Note(f"{name} is left out of the plot: {error}").issue()
                 continue
-            outcomes.append(res._design.outcome)
+            outcomes.append(res.model.endog_names)
             x = plots.along(frame, coordinates)
-            if shown is None or "quantile" in estimate._coordinates:
-                shown = x, estimate._labels
-            population = arguments.get("population", res._estimator.headline.population)
+            if shown is None or "quantile" in estimate.coordinates:
+                shown = x, estimate.labels
+            population = arguments.get("population", headline_of(res).estimator.headline.population)
             gap = " " if x else "\n"  # with no axis to run along, names are tick labels
             whom = "" if population == "all" else f"{gap}({PEOPLE[population]})"
-            for part, rows in plots.split_curves(frame, coordinates, x, estimate._labels).items():
+            for part, rows in plots.split_curves(frame, coordinates, x, estimate.labels).items():
                 curves[f"{name}{whom}{part and ': '}{part}"] = rows
         if shown is None:
             raise IdentificationError(f"None of these results has {kind}(). Plot another kind.")
@@ -121,7 +126,7 @@ class Comparison(Tabular):
             ).issue()
         x, labels = shown
         return plots.plot_curves(
-            curves, x, replace(labels, value=labels.value.split(", for ")[0]), alpha, ax
+            curves, x, replace(labels, value=labels.quantity or labels.value), alpha, ax
         )
 
 

@@ -1,32 +1,44 @@
-"""An estimand's values, with its intervals, tests, table and plot."""
+"""An estimand's values, with its draws, intervals, tests, table and plot."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import check_number
-from cipy.inference.intervals import HypothesisTest, Intervals
-from cipy.results.tables import Exact, PValue, Report, Section, Span, Tabular, frame_rows
+from cipy.errors import check_choice, check_number
+from cipy.inference.intervals.base import HypothesisTest, Intervals, covariance
+from cipy.report.estimates import estimate_report
+from cipy.report.labels import Labels
+from cipy.report.tables import Report, Tabular, frame_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Labels:
-    """The words that go with an estimate."""
+class Contents(NamedTuple):
+    """What an estimate is made of."""
 
-    title: str
-    value: str  #: what the numbers are, for the vertical axis
-    coordinates: Mapping[str, str] = field(default_factory=dict)  #: real names for columns
-    symbol: str = ""  #: such as "QTE", for the index of ``params``
-    signed: bool = True  #: whether zero is a natural reference, and gets a line
-    steps: bool = False  #: whether the curve is constant between its points
-    notes: tuple[str, ...] = ()
+    intervals: Intervals
+    coordinates: pd.DataFrame
+    labels: Labels
+
+    def frame(self, alpha: float, *, pvalues: bool = True) -> pd.DataFrame:
+        """The table. Plots leave out the p-values, which can take long to find."""
+        alpha, intervals = check_number("alpha", alpha, 0.0, 1.0, strict=True), self.intervals
+        limits = (*intervals.pointwise(alpha), *intervals.uniform(alpha))
+        return self.coordinates.assign(
+            estimate=intervals.values.copy(),
+            std_err=intervals.std_err.copy(),
+            pvalue=intervals.pvalues() if pvalues else np.nan,
+            **dict(zip(("ci_lower", "ci_upper", "band_lower", "band_upper"), limits, strict=True)),
+            **{name: column.copy() for name, column in intervals.columns().items()},
+        )
+
+    def notes(self) -> list[str]:
+        """What stands under the table."""
+        return [*self.labels.notes, *self.intervals.remarks()]
 
 
 class Estimate(Tabular):
@@ -37,34 +49,42 @@ class Estimate(Tabular):
     """
 
     def __init__(self, intervals: Intervals, coordinates: pd.DataFrame, labels: Labels) -> None:
-        self._intervals, self._labels = intervals, labels
-        self._coordinates = coordinates.reset_index(drop=True)
+        self._contents = Contents(intervals, coordinates.reset_index(drop=True), labels)
 
     @property
     def values(self) -> Array:
         """The estimates as a flat array. They are NaN where only bounds are identified."""
-        return self._intervals.values.copy()
+        return self._contents.intervals.values.copy()
+
+    @property
+    def draws(self) -> Array:
+        """The bootstrap draws by rows, on the estimates' own scale.
+
+        Row ``b`` is the same draw in every estimate of one fit. It is NaN if that draw leaves this
+        estimand undefined. With ``reps=0`` there are no rows.
+        """
+        return self._contents.intervals.draws
+
+    def cov(self) -> Array:
+        """The covariance of the rows: the draws' correlation, times the standard errors."""
+        return covariance([self._contents.intervals])
 
     def __len__(self) -> int:
-        return len(self._intervals.values)
+        return len(self._contents.intervals.values)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.values, dtype=dtype)
 
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coordinates, estimates, and intervals and bands of level ``1 - alpha``."""
-        return self._frame(alpha, self._intervals.pvalues())
+    def to_frame(self, alpha: float = 0.05, *, interval: str = "auto") -> pd.DataFrame:
+        """The coordinates, estimates, and intervals and bands of level ``1 - alpha``.
 
-    def _frame(self, alpha: float, pvalues: Array | float = np.nan) -> pd.DataFrame:
-        alpha, found = check_number("alpha", alpha, 0.0, 1.0, strict=True), self._intervals
-        limits = (*found.pointwise(alpha), *found.uniform(alpha))
-        return self._coordinates.assign(
-            estimate=self.values,
-            std_err=found.std_err.copy(),
-            pvalue=pvalues,
-            **dict(zip(("ci_lower", "ci_upper", "band_lower", "band_upper"), limits, strict=True)),
-            **{name: column.copy() for name, column in found.columns().items()},
-        )
+        By default their shape suits the estimand. With ``interval="plain"`` they are the estimate
+        plus and minus normal multiples of its standard error.
+        """
+        contents = self._contents
+        if check_choice("interval", interval, ["auto", "plain"]) == "plain":
+            contents = contents._replace(intervals=contents.intervals.plain())
+        return contents.frame(alpha)
 
     def test(self, hypothesis: str = "zero") -> HypothesisTest:
         """Test a null hypothesis about all rows at once.
@@ -73,60 +93,27 @@ class Estimate(Tabular):
         ``"negative"``: at least, or at most, zero everywhere. For quantile effects these two are
         stochastic dominance. A small p-value *rejects* the hypothesis named.
         """
-        title = self._labels.value
-        return self._intervals.test(hypothesis, f"the {title[0].lower()}{title[1:]}")
+        intervals, _, labels = self._contents
+        return intervals.test(hypothesis, f"the {labels.value[0].lower()}{labels.value[1:]}")
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Draw the estimates with their intervals and band, and return the axes."""
-        from cipy.results import plots  # matplotlib loads only when it is needed
+        from cipy.report import plots  # matplotlib loads only when it is needed
 
-        return plots.plot_estimate(
-            self._frame(alpha), list(self._coordinates), self._labels, alpha, ax
-        )
+        contents = self._contents
+        frame = contents.frame(alpha, pvalues=False)
+        return plots.plot_estimate(frame, list(contents.coordinates), contents.labels, alpha, ax)
 
     def _report(self) -> Report:
-        frame = self.to_frame()
-        fixed = [c for c in self._coordinates if frame[c].nunique() == 1 and c in ("d", "d1", "d0")]
-        shown = [name for name in self._coordinates if name not in fixed]
-        caption = ", ".join(f"{name} = {coordinate_text(frame[name].iloc[0])}" for name in fixed)
-        leading = {name: [_cell(value) for value in frame[name]] for name in shown}
-        notes = [*self._labels.notes, self._intervals.remark]
-        section = estimate_section(caption, leading, frame, 0.05)
-        return Report(self._labels.title, [section], [note for note in notes if note])
+        own = self._contents
+        return estimate_report(
+            self.to_frame(), list(own.coordinates), own.labels.title, own.notes()
+        )
 
     def _csv_rows(self) -> Iterator[Sequence[Any]]:
         return frame_rows(self.to_frame())
 
 
-def _cell(value: Any) -> Any:
-    return Exact(value) if isinstance(value, (int, float, np.number)) else str(value)
-
-
-def coordinate_text(value: Any) -> str:
-    """A coordinate, for a caption or a name."""
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
-
-
-def estimate_section(
-    caption: str, leading: Mapping[str, Sequence[Any]], frame: pd.DataFrame, alpha: float
-) -> Section:
-    """A table of ``to_frame`` rows, without the columns that have nothing in them."""
-
-    def spans(lower: str, upper: str) -> list[Span]:
-        return [Span(*pair) for pair in zip(frame[lower], frame[upper], strict=True)]
-
-    level, columns = f"{100 * (1 - alpha):g}%", dict(leading)
-    bounded = "lower" in frame and frame["estimate"].isna().any()
-    if bounded:
-        ends = frame[["lower", "upper"]].apply(lambda end: end.fillna(frame["estimate"]))
-        columns["bounds"] = [Span(*pair) for pair in ends.itertuples(index=False)]
-    else:
-        columns["estimate"] = list(frame["estimate"])
-    if frame["ci_lower"].notna().any():
-        if not bounded:
-            columns["std err"] = list(frame["std_err"])
-        columns["p-value"] = [PValue(value) for value in frame["pvalue"]]
-        columns[f"{level} interval"] = spans("ci_lower", "ci_upper")
-        if len(frame) > 1 and frame["band_lower"].notna().any():
-            columns[f"{level} band"] = spans("band_lower", "band_upper")
-    return Section(caption, list(columns), list(zip(*columns.values(), strict=True)))
+def contents_of(estimate: Estimate) -> Contents:
+    """How the package sees inside an estimate, without adding to what users see."""
+    return estimate._contents

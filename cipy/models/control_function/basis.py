@@ -9,8 +9,8 @@ from scipy.interpolate import BSpline
 from scipy.special import ndtri
 
 from cipy._typing import Array
+from cipy.design.design import ALL, Design, Selection
 from cipy.errors import CipyError, DataError, FormulaError, check_count
-from cipy.formula.design import ALL, Design, Selection
 from cipy.formula.syntax import parse_terms, spell
 from cipy.numerics.linear import independent_columns
 
@@ -49,15 +49,15 @@ class ControlBasis:
             raise _unreadable(text) from None
         powers, self.residual = set(), "residual" in terms
         for term in (term for term in terms if term != "residual"):
-            if found := re.fullmatch(r"v|I\(v\*\*(\d+)\)", term):
-                powers.add(check_count("A power in control", int(found[1] or 1), 1, _MAX_POWER))
-            elif found := re.fullmatch(r"poly\(v,(?:degree=)?(\d+)\)", term):
-                degree = check_count("The degree in control", int(found[1]), 1, _MAX_POWER)
+            if match := re.fullmatch(r"v|I\(v\*\*(\d+)\)", term):
+                powers.add(check_count("A power in control", int(match[1] or 1), 1, _MAX_POWER))
+            elif match := re.fullmatch(r"poly\(v,(?:degree=)?(\d+)\)", term):
+                degree = check_count("The degree in control", int(match[1]), 1, _MAX_POWER)
                 powers.update(range(1, degree + 1))
             elif len(terms) == 1 + self.residual and (
-                found := re.fullmatch(r"bs\(v,(?:df=)?(\d+)\)", term)
+                match := re.fullmatch(r"bs\(v,(?:df=)?(\d+)\)", term)
             ):
-                self.pieces = check_count("df in control", int(found[1]), 3, _MAX_SPLINE)
+                self.pieces = check_count("df in control", int(match[1]), 3, _MAX_SPLINE)
             else:
                 raise _unreadable(text)
         if not terms:

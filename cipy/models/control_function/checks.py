@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import Note, listing
-from cipy.formula.design import Design
-from cipy.inference.checks import largest_tie
-from cipy.inference.estimator import Check
-from cipy.inference.first_stage import instrument_pull
+from cipy.estimation.checks import largest_tie
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import instrument_pull
 from cipy.models.control_function.basis import Regressors
 from cipy.numerics.linear import weighted_quantile
 
@@ -55,7 +55,7 @@ def size_check(regressors: Regressors, rows: int) -> Check:
     return Check("rows per column", rows / count, detail, problem if crowded else None)
 
 
-def rank_check(regressors: Regressors, kept: Array) -> Check:
+def collinearity_check(regressors: Regressors, kept: Array) -> Check:
     """Assumption 2, in the sample."""
     lost = [name for name, known in zip(regressors.names, kept, strict=True) if not known]
     problem = Note(
@@ -66,7 +66,7 @@ def rank_check(regressors: Regressors, kept: Array) -> Check:
     return Check("collinear columns", len(lost), detail, problem if lost else None)
 
 
-def variation_check(design: Design, share: float) -> Check:
+def instrument_variation_check(design: Design, share: float) -> Check:
     """The product basis needs the instrument to vary at every level of a covariate."""
     problem = Note(
         f"{listing(design.instruments)} does not vary at the covariates of {share:.1%} of the "
@@ -114,7 +114,7 @@ def independence_check(design: Design, scores: Array) -> Check:
     return Check("first-stage fit", gap, detail, problem if excess else None)
 
 
-def support_check(design: Design, scores: Array, doses: Array) -> Check:
+def control_support_check(design: Design, scores: Array, doses: Array) -> Check:
     """How much of the control's distribution is seen near the doses of the default effect."""
     covered = []
     for dose in doses:

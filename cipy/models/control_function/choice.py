@@ -3,9 +3,9 @@
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import DataError
-from cipy.formula.design import Design
-from cipy.inference.flexible import net_of, normal_scores
+from cipy.estimation.flexible import net_of, normal_scores
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.numerics.linear import Basis
 
@@ -24,7 +24,7 @@ def _criterion(design: Design, rows: Array, matrix: Array) -> float:
     weights = design.weights[rows]
     basis = matrix @ Basis(matrix, weights).transform
     loss = np.average(np.abs(net_of(design.y[rows], basis, weights)), weights=weights)
-    count = min(weights.sum() ** 2 / (weights @ weights), design.nunits)
+    count = min(weights.sum() ** 2 / (weights @ weights), design.sampling.nunits)
     return float(2.0 * count * np.log(max(loss, 1e-300)) + np.log(count) * basis.shape[1])
 
 

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import DataError, IdentificationError, listing
-from cipy.formula.design import Design
-from cipy.inference.checks import rearrangement_check, status_checks
-from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.first_stage import strength_check
-from cipy.inference.grids import proper
+from cipy.estimation.checks import rearrangement_check, status_checks
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.first_stage import strength_check
+from cipy.estimation.functionals import Functional, functional
+from cipy.estimation.grids import proper
 from cipy.models.control_function import checks
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.models.control_function.choice import choose_control
@@ -35,7 +37,7 @@ from cipy.numerics.noise import Noise
 _ROWS_AT_ONCE = 8192
 
 
-class Settings(NamedTuple):
+class ControlSettings(NamedTuple):
     """The options, checked and with their defaults resolved."""
 
     regression: str
@@ -62,14 +64,13 @@ class ControlEstimator(Estimator):
         doses: Array,
         control: Any,
         interact: bool,
-        settings: Settings,
+        settings: ControlSettings,
     ) -> None:
         """``control`` is the option of that name, and None lets the data choose."""
         super().__init__(design, thresholds, doses)
         self.settings = settings
         self.kept = (design.d >= settings.support[0]) & (design.d <= settings.support[1])
         self.title = f"Control function by {settings.regression} regression"
-        self.eager = ("cdf", "mean") if settings.mean == "least_squares" else ("cdf",)
         mesh, edge = settings.mesh, settings.epsilon
         self.first: Stage
         self.second: Stage
@@ -162,7 +163,7 @@ class ControlEstimator(Estimator):
         parameters: Parameters,
         weights: Array,
         target: Target,
-        doses: tuple[float, ...] | None,
+        doses: Array,
     ) -> Array:
         """Equation (3.10) at each dose. Under ``at=`` every row keeps its own control."""
         weights, controls = target.weigh(weights) * self.kept, self.controls(parameters)
@@ -170,8 +171,7 @@ class ControlEstimator(Estimator):
         if not len(used):
             raise IdentificationError("Trimming leaves no row of this subgroup. Widen it.")
         self._unmoved_share(weights, target)
-        points = self.doses if doses is None else doses
-        bases = [self.design.dose_base(dose) for dose in points]
+        bases = [self.design.dose_base(dose) for dose in doses]
         totals: list[Any] = [0.0] * len(bases)
         blind = np.zeros(len(bases))
         for block in blocks(len(used), _ROWS_AT_ONCE):
@@ -181,17 +181,12 @@ class ControlEstimator(Estimator):
                 matrix = self.regressors(target.design, rows, terms, base)
                 totals[k] += total(matrix, weights[rows])
                 blind[k] += weight_off(matrix, parameters["outcome.blind"], weights[rows])
-        dose = f"{self.design.treatment.name} = {points[int(blind.argmax())]:g}"
+        dose = f"{self.design.treatment.name} = {doses[int(blind.argmax())]:g}"
         refuse_if_many(blind.max() / weights.sum(), f"too few rows like them are near {dose}")
         return np.array(totals) / weights.sum()
 
-    def cdf(
-        self,
-        parameters: Parameters,
-        weights: Array,
-        target: Target,
-        doses: tuple[float, ...] | None = None,
-    ) -> Array:
+    @functional
+    def cdf_at(self, parameters: Parameters, weights: Array, target: Target, doses: Array) -> Array:
         """The distribution structural function, as doses by thresholds."""
 
         def total(matrix: Array, own: Array) -> Array:
@@ -199,17 +194,22 @@ class ControlEstimator(Estimator):
 
         return self._average(total, parameters, weights, target, doses)
 
-    def mean(
-        self,
-        parameters: Parameters,
-        weights: Array,
-        target: Target,
-        doses: tuple[float, ...] | None = None,
+    @functional
+    def means_at(
+        self, parameters: Parameters, weights: Array, target: Target, doses: Array
     ) -> Array:
         """The average structural function by least squares (Remark 4)."""
         regressors = self._average(lambda w, own: own @ w, parameters, weights, target, doses)
         return regressors @ parameters["mean.coef"]
 
+    def means(self) -> Functional:
+        """The same at ``doses``."""
+        return self.means_at(self.doses).usual("means")
+
+    def eager(self) -> list[Functional]:
+        return [self.cdf(), *[self.means()] * (self.settings.mean == "least_squares")]
+
+    @functional
     def selection(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Each control term's coefficient at the average regressors, at five central points."""
         count, points = len(self.regressors.control.names), self.second.points
@@ -221,6 +221,7 @@ class ControlEstimator(Estimator):
         coefficients = parameters[self.second.key][chosen, own].reshape(len(chosen), count, -1)
         return coefficients @ np.average(matrix, axis=0, weights=weights[rows])
 
+    @functional
     def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Both stages' coefficients, along their points."""
         return np.concatenate([parameters[s.key].T.ravel() for s in (self.first, self.second)])
@@ -258,16 +259,29 @@ class ControlEstimator(Estimator):
         words = f"rows with {self.design.treatment.name} from {low:.4g} to {high:.4g}"
         return "" if self.kept.all() else words
 
+    def whom(self, target: Target) -> str:
+        if not self.trimmed:
+            return super().whom(target)
+        return self.trimmed + "," * bool(target.condition) + target.condition
+
+    def check_doses(self, doses: Array) -> None:
+        low, high = self.settings.support
+        if len(outside := doses[(doses < low) | (doses > high)]):
+            raise IdentificationError(
+                f"{self.design.treatment.name} = {listing(outside.tolist())} was trimmed: the "
+                f"doses kept run from {low:g} to {high:g}. Fit again with a lower trim."
+            )
+
     def checks(self, parameters: Parameters) -> Iterable[Check]:
         design = self.design
         unmoved = self._unmoved_share(design.weights * self.kept, self.headline)
         if not parameters["outcome.kept"].all():  # refuses the fit before any draw is spent on it
-            self.mean(parameters, design.weights, self.headline)
+            self.means().value(parameters, design.weights, self.headline)
         yield strength_check(design)
-        yield checks.variation_check(design, unmoved)
+        yield checks.instrument_variation_check(design, unmoved)
         yield checks.flexibility_check(design, self.regressors)
         yield checks.size_check(self.regressors, int(self.kept.sum()))
-        yield checks.rank_check(self.regressors, parameters["outcome.kept"])
+        yield checks.collinearity_check(self.regressors, parameters["outcome.kept"])
         yield checks.treatment_ties_check(design)
         if self.settings.regression == "quantile":
             yield checks.outcome_ties_check(design)
@@ -277,13 +291,16 @@ class ControlEstimator(Estimator):
     def slow_checks(self, parameters: Parameters) -> Iterable[Check]:
         scores = self.controls(parameters)[:, 0]
         yield checks.independence_check(self.design, scores)
-        yield checks.support_check(self.design, scores, np.union1d(*self.contrasts))
+        yield checks.control_support_check(self.design, scores, np.union1d(*self.contrasts))
         if self.settings.regression == "distribution":
-            cdf = self.cdf(parameters, self.design.weights, self.headline)
+            cdf = self.cdf().value(parameters, self.design.weights, self.headline)
             yield rearrangement_check(float(np.abs(proper(cdf) - cdf).max()))
 
     def pinned(self) -> dict[str, Any]:
-        resolved = {
-            name: getattr(self.settings, name) for name in ("regression", "epsilon", "mean")
+        settings = self.settings
+        return super().pinned() | {
+            "regression": settings.regression,
+            "epsilon": settings.epsilon,
+            "mean": settings.mean,
+            "control": self.control,
         }
-        return super().pinned() | resolved | {"control": self.control}

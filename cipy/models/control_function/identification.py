@@ -3,8 +3,8 @@
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import IdentificationError
-from cipy.formula.design import Design
 from cipy.numerics.linear import Basis
 
 #: An estimand is refused when such rows make up more than this share of its population.

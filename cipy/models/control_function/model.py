@@ -1,25 +1,27 @@
 """The control function's options."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cipy.errors import Note, check_choice, check_count, check_flag, check_number
-from cipy.inference.checks import largest_tie
-from cipy.inference.estimator import Estimator
-from cipy.inference.grids import MAX_POINTS, Grid, dose_grid, keep_doses, outcome_thresholds
+from cipy.estimation.checks import largest_tie
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.grids import MAX_POINTS, Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.models.control_function.checks import HEAVY_TIE
-from cipy.models.control_function.estimator import ControlEstimator, Settings
-from cipy.models.control_function.results import ControlResults
+from cipy.models.control_function.estimator import ControlEstimator, ControlSettings
+from cipy.models.control_function.results import ControlReader, ControlResults
 from cipy.numerics.linear import weighted_quantile
 
 _TAIL_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ControlFunction(Model):
+class ControlFunction(Model[ControlResults]):
     """Structural functions of a continuous treatment, with its conditional rank as a control.
 
     Parameters
@@ -57,6 +59,7 @@ class ControlFunction(Model):
 
     method = "control_function"
     _results = ControlResults
+    _reader = ControlReader
 
     regression: str | None = None
     link: str = "logit"
@@ -69,7 +72,7 @@ class ControlFunction(Model):
     y_grid: Grid = None
     d_grid: Grid = None
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, settings = self.design, self._settings(notes)
         low, high = settings.support
         interact = check_flag("interact", self.interact)
@@ -87,7 +90,7 @@ class ControlFunction(Model):
             notes.append(Note(message, "note"))
         return estimator
 
-    def _settings(self, notes: list[Note]) -> Settings:
+    def _settings(self, notes: list[Note]) -> ControlSettings:
         design, regression = self.design, self._regression(notes)
         link = check_choice("link", self.link, ["logit", "probit"])
         if regression == "quantile" and link != "logit":
@@ -103,7 +106,7 @@ class ControlFunction(Model):
         if trim:
             low, high = weighted_quantile(design.d, np.array([trim, 1.0 - trim]), design.weights)
             support = low, high
-        return Settings(regression, link, mesh, epsilon, mean, support)
+        return ControlSettings(regression, link, mesh, epsilon, mean, support)
 
     def _regression(self, notes: list[Note]) -> str:
         if self.regression is not None:

@@ -1,20 +1,38 @@
 """Where the control function's results differ from the usual ones."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from cipy._typing import Array
-from cipy.errors import IdentificationError, listing
-from cipy.inference.estimator import Target
-from cipy.inference.intervals import HypothesisTest, Intervals
-from cipy.results.fitted import PEOPLE, At, Curves, Query
+from cipy.design.target import Target
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.models.control_function.estimator import ControlEstimator
+from cipy.results.queries import Curves
+from cipy.results.reader import Reader
 from cipy.results.results import Results
+
+
+class ControlReader(Reader):
+    """Means may come from least squares (Remark 4)."""
+
+    estimator: ControlEstimator
+
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        estimator = self.estimator
+        if estimator.settings.mean != "least_squares":
+            return super().means(target, curves)
+        if np.isin(curves.doses, estimator.doses).all():
+            chosen = np.searchsorted(estimator.doses, curves.doses)
+            means = self.fit.sample(estimator.means(), target).map(lambda a: a[..., chosen])
+        else:
+            means = self.fit.sample(estimator.means_at(curves.doses), target)
+        return Intervals(means.map(lambda a: a @ curves.contrast.T))
 
 
 class ControlResults(Results):
     """Results of ``method="control_function"``."""
+
+    _estimator: ControlEstimator
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the control does not shift the outcome's distribution.
@@ -23,34 +41,5 @@ class ControlResults(Results):
         second stage.
         """
         null = f"{self._design.treatment.name} is exogenous (the control does not move the outcome)"
-        sample = self._sample("selection", self._estimator.headline)
+        sample = self._fit.sample(self._estimator.selection())
         return replace(Intervals(sample).test("zero", ""), null=null)
-
-    def _means(self, target: Target, curves: Curves) -> Intervals:
-        estimator: Any = self._estimator
-        if estimator.settings.mean != "least_squares":
-            return super()._means(target, curves)
-        if np.isin(curves.doses, estimator.doses).all():
-            chosen = np.searchsorted(estimator.doses, curves.doses)
-            means = self._sample("mean", target).map(lambda a: a[..., chosen])
-        else:
-            means = self._sample("mean", target, tuple(curves.doses.tolist()))
-        return Intervals(means.map(lambda a: a @ curves.contrast.T))
-
-    def _query(self, population: str | None, where: str | None, at: At) -> Query:
-        estimator: Any = self._estimator
-        query = super()._query(population, where, at)
-        if not estimator.trimmed:
-            return query
-        rest = query.whom.removeprefix(PEOPLE["all"])
-        return query._replace(whom=estimator.trimmed + "," * bool(rest) + rest)
-
-    def _doses(self, given: Any) -> Array:
-        estimator: Any = self._estimator
-        doses, (low, high) = super()._doses(given), estimator.settings.support
-        if len(outside := doses[(doses < low) | (doses > high)]):
-            raise IdentificationError(
-                f"{self._design.treatment.name} = {listing(outside.tolist())} was trimmed: the "
-                f"doses kept run from {low:g} to {high:g}. Fit again with a lower trim."
-            )
-        return doses

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from cipy._typing import Array, Parameters
-from cipy.inference.averages import BLOCK_ENTRIES
+from cipy.estimation.averages import BLOCK_ENTRIES
 from cipy.models.control_function.kernels import add_histogram, add_probabilities, mesh_positions
 from cipy.numerics.binary import binary_path, tiled
 from cipy.numerics.linear import Basis, blocks, weighted_quantile

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from cipy._typing import Array, Parameters
-from cipy.formula.design import Design
+from cipy.design.design import Design
+from cipy.estimation.averages import Rows
+from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name
-from cipy.inference.averages import Rows
-from cipy.inference.regressions import Probit
+from cipy.models.copula.likelihood import SelectedRows
 from cipy.models.copula.nearly_one_sided import ThinOutcome
 from cipy.models.copula.selected import MAX_CUT
 from cipy.numerics.linear import Basis
@@ -17,7 +18,6 @@ from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
 from cipy.numerics.normal import FAR
-from cipy.numerics.selection import SelectedRows
 
 
 def by_level(design: Design, level: int | None, rows: Array) -> Array:
@@ -61,14 +61,14 @@ class PooledOutcome(ThinOutcome):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        found, design = super().fit(weights, fitted, start, noise), self.design
+        solved, design = super().fit(weights, fitted, start, noise), self.design
         # Where one level's outcomes all lie on one side, the other alone cannot fix the dependence.
-        status = found[f"{self.name}.status"]
+        status = solved[f"{self.name}.status"]
         for level in (0, 1):
             own = design.y[design.d == level]
             beyond = (self.thresholds < own.min()) | (self.thresholds >= own.max())
             status[beyond & (status != Status.FAILED)] = Status.CONSTANT
-        return found
+        return solved
 
     def _selected(self, parameters: Parameters, rows: Array) -> SelectedRows:
         index = self.first.matrix(rows) @ self.first.coefficients(parameters)[0]

@@ -15,14 +15,13 @@ from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
-from cipy.errors import DataError
-from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load
+from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load
+from cipy.models.copula.likelihood import TINY, SelectedRows
 from cipy.models.copula.selected import SelectedOutcome
 from cipy.numerics.binary import slope_ridge
 from cipy.numerics.linear import blocks, weighted_quantile
 from cipy.numerics.newton import RIDGE, Maximum, Status, maximise, outward, shares_below
 from cipy.numerics.noise import Noise
-from cipy.numerics.selection import TINY, SelectedRows
 
 #: The quantiles of a level's outcomes at which its dependence is fitted.
 KNOT_LEVELS = np.array([0.03, 0.08, 0.17, 0.32, 0.5, 0.68, 0.83, 0.92, 0.97])
@@ -38,8 +37,8 @@ _CRITICAL = float(ndtri(0.975))
 def knots(y: Array, weights: Array) -> Array:
     """The distinct quantiles of some outcomes that have outcomes above them."""
     values = np.unique(y)
-    found = weighted_quantile(y, KNOT_LEVELS, weights)
-    return np.unique(np.minimum(found, values[max(len(values) - 2, 0)]))
+    quantiles = weighted_quantile(y, KNOT_LEVELS, weights)
+    return np.unique(np.minimum(quantiles, values[max(len(values) - 2, 0)]))
 
 
 class SteadyDependence(SelectedOutcome):
@@ -106,7 +105,8 @@ class SteadyDependence(SelectedOutcome):
             q = self._probabilities(selected, solution)
             low, high = np.log(p / q), np.log((1.0 - p) / (1.0 - q))
             ratio, mean = np.where(below, low, high).sum(1), (p * low + (1.0 - p) * high).sum(1)
-            variance = np.sum(np.bincount(design.units[rows], weights * (ratio - mean)) ** 2)
+            scores = weights * (ratio - mean)
+            variance = design.sampling.variances(scores, rows, 0 * rows, 1)[0][0]
             scale = 2.0 * (weights @ mean) / variance if variance > 1e-12 else 0.0
             size = np.sum(solution[-selected.g.shape[1] :] ** 2)
             deviances.append(2.0 * scale * (weights @ ratio) + self.penalty * size)
@@ -120,16 +120,16 @@ class SteadyDependence(SelectedOutcome):
         cold = np.zeros(len(self.thresholds) * self.split + count)
         shares = shares_below(selected.values, self.thresholds, weights)
         cold[: -count : self.split] = ndtri(np.clip(shares, 1e-6, 1.0 - 1e-6))
-        found: dict[float, Array] = {}
+        by_level: dict[float, Array] = {}
         for k, near in outward(0.5 + _LEVELS):
-            start = cold if near < 0 else found[_LEVELS[near]]
-            found[_LEVELS[k]] = self._given(
+            start = cold if near < 0 else by_level[_LEVELS[near]]
+            by_level[_LEVELS[k]] = self._given(
                 selected, weights, start, _LEVELS[k] * unit
             ).coefficients
 
         def profile() -> tuple[Array, Array]:
-            levels = np.sort(list(found))
-            solutions = [found[level] for level in levels]
+            levels = np.sort(list(by_level))
+            solutions = [by_level[level] for level in levels]
             values = [
                 self._likelihood(selected, weights, at)[0]
                 - self.penalty / 2.0 * at[-count:] @ at[-count:]
@@ -145,15 +145,15 @@ class SteadyDependence(SelectedOutcome):
         for k in np.flatnonzero(dips[:-1] | dips[1:]).tolist():
             middle, start = (
                 levels[k : k + 2].mean(),
-                (found[levels[k]] + found[levels[k + 1]]) / 2.0,
+                (by_level[levels[k]] + by_level[levels[k + 1]]) / 2.0,
             )
-            found[middle] = self._given(selected, weights, start, middle * unit).coefficients
+            by_level[middle] = self._given(selected, weights, start, middle * unit).coefficients
         levels, deviances = profile()
         fine = np.linspace(levels[0], levels[-1], 4001)
         curve = CubicSpline(levels, deviances)(fine)
         inside, best = fine[curve <= curve.min() + _CRITICAL**2], fine[curve.argmin()]
         limits = np.array([inside[0] - 0.001, best, inside[-1] + 0.001])
-        return found[levels[np.abs(levels - best).argmin()]], limits
+        return by_level[levels[np.abs(levels - best).argmin()]], limits
 
     def _stacked(self, selected: SelectedRows, parameters: Parameters) -> Array:
         places = self._places(selected)
@@ -176,10 +176,8 @@ class SteadyDependence(SelectedOutcome):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        totals = self.totals(weights)
-        if not totals.any():
-            raise DataError(f"The equation for the {self.name} has no rows.")
-        selected, totals = self._selected(fitted, self.rows[totals > 0.0]), totals[totals > 0.0]
+        rows, totals = self.occupied(weights)
+        selected = self._selected(fitted, rows)
         centre = np.zeros(selected.g.shape[1])
         if start is None or noise is None:
             guess, limits = self._search(selected, totals, fitted)
@@ -190,10 +188,10 @@ class SteadyDependence(SelectedOutcome):
             normals = noise.normal(len(centre))
             centre += normals / np.sqrt(self.penalty) if self.penalty else 0.0
             centre[0] = np.clip(limits[1] + self.spread(start) * normals[0], -2.4, 2.4)
-        found = self._given(selected, totals, guess, centre)
-        status = Status.CONVERGED if found.converged else Status.FAILED
+        solved = self._given(selected, totals, guess, centre)
+        status = Status.CONVERGED if solved.converged else Status.FAILED
         return {
-            f"{self.name}.coef": found.coefficients[self._places(selected)] @ self._transform.T,
+            f"{self.name}.coef": solved.coefficients[self._places(selected)] @ self._transform.T,
             f"{self.name}.status": np.array(
                 [Status.BOUNDARY if abs(limits[1]) >= _LEVELS[-1] else status], dtype=np.int8
             ),
@@ -252,16 +250,16 @@ class SteadyOutcome(SelectedOutcome):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        found, totals = self.dependence.fit(weights, fitted, start, noise), self.totals(weights)
+        solved, totals = self.dependence.fit(weights, fitted, start, noise), self.totals(weights)
         path, _ = self._selected(fitted, self.rows[totals > 0.0]).path(
             self.thresholds,
             totals[totals > 0.0],
             _PIN,
-            self.dependence.gamma(found),
+            self.dependence.gamma(solved),
             None if start is None else self._inside(start),
         )
         coefficients = path.coefficients @ self._transform.T
-        return found | {f"{self.name}.coef": coefficients, f"{self.name}.status": path.status}
+        return solved | {f"{self.name}.coef": coefficients, f"{self.name}.status": path.status}
 
     def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
         own = super().linearise(parameters, loads)

@@ -6,10 +6,10 @@ import numpy as np
 
 from cipy._typing import Array, Parameters
 from cipy.errors import Note, listing
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import WEAK_F, linear_stages
+from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name
-from cipy.inference.estimator import Check
-from cipy.inference.first_stage import WEAK_F, linear_stages
-from cipy.inference.regressions import Probit
 from cipy.models.copula.discrete import LevelEquation
 from cipy.models.copula.instruments import Coding
 from cipy.numerics import normal
@@ -46,16 +46,18 @@ def relevance(
     shown = [f"{cut:.4g}" if isinstance(cut, float) else cut for cut in treatment.shown(cuts)]
     if treatment.kind != "binary" or coding.pair:
         own = coding.only_pair() if coding.pair else coding.added(design)
-        found = [stage.statistic for stage in linear_stages(own, (design.d <= cut for cut in cuts))]
-        weak = listing((cut for cut, f in zip(shown, found, strict=True) if f < WEAK_F), 11)
+        strengths = [
+            stage.statistic for stage in linear_stages(own, (design.d <= cut for cut in cuts))
+        ]
+        weak = listing((cut for cut, f in zip(shown, strengths, strict=True) if f < WEAK_F), 11)
         problem = Note(
             f"The instrument barely moves the share with {treatment.name} at or below {weak} "
             f"(F under {WEAK_F:g}). Results there may be far off, and intervals too narrow.",
             "weak",
         )
-        for cut, f in zip(shown, found, strict=True):
+        for cut, f in zip(shown, strengths, strict=True):
             detail = f"robust F for the share at or below it; want over {WEAK_F:g}"
-            yield Check(f"relevance at {cut}", f, detail, problem if f < WEAK_F else None)
+            yield Check("relevance", f, detail, problem if f < WEAK_F else None, f" at {cut}")
     varies = coding.saturate or not design.instrument_terms.plain
     if treatment.form != "ordered" and not varies:
         return
@@ -107,7 +109,7 @@ def penalty_shares(regressions: Sequence[LevelEquation], parameters: Parameters)
     for name, share in shares.items():
         detail = f"median share of the information about the dependence; want under {WEAK_SHARE}"
         yield Check(
-            f"penalty share, {name}", share, detail, problem if share > WEAK_SHARE else None
+            "penalty share", share, detail, problem if share > WEAK_SHARE else None, f", {name}"
         )
 
 

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import CipyError
-from cipy.formula.design import Design
-from cipy.inference.averages import Average, Index, constant
-from cipy.inference.estimator import Target
-from cipy.inference.regressions import Probit
+from cipy.estimation.averages import Average, Index, constant
+from cipy.estimation.regressions import Probit
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.spearman import Chances, SpearmanForm
 from cipy.numerics import normal

@@ -1,16 +1,13 @@
-"""Intervals for the local dependence."""
-
-from collections.abc import Callable
-from functools import cached_property
+"""The scale and the least standard error of the local dependence's intervals."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array
-from cipy.formula.design import Design
-from cipy.inference.draws import Sample
-from cipy.inference.estimator import Estimator
-from cipy.inference.intervals import Intervals, Limits
+from cipy.design.design import Design
+from cipy.estimation.estimator import Estimator
+from cipy.inference.intervals.scales import Map, ScaledIntervals
+from cipy.inference.sample import Sample
 from cipy.numerics import normal
 from cipy.numerics.newton import shares_below
 
@@ -19,10 +16,9 @@ _BODY = 1.53
 #: A discrete treatment's standard error peaks at no dependence, about this far above its median.
 _PEAK = 1.1
 
-Map = Callable[[Array], Array]
 
 #: Each family's parameter to the unbounded scale on which it is fitted, and back.
-_SCALES: dict[str, tuple[Map, Map]] = {
+SCALES: dict[str, tuple[Map, Map]] = {
     "gaussian": (lambda rho: np.arctanh(np.clip(rho, -1 + 1e-12, 1 - 1e-12)), np.tanh),
     "frank": (lambda theta: np.arcsinh(theta / 5.0), lambda t: 5.0 * np.sinh(np.clip(t, -40, 40))),
     "clayton": (np.log1p, lambda t: np.expm1(np.minimum(t, 40.0))),
@@ -43,32 +39,6 @@ def noise_profile(design: Design, doses: Array, y: Array) -> Array:
     return np.array(profiles)[:, position]
 
 
-class DependenceIntervals(Intervals):
-    """Intervals on the fitted scale, which keeps them inside the parameter's range.
-
-    When a tail's few outcomes happen to share one instrument value, the estimate runs outwards and
-    its standard error shrinks. So, as in a score interval, the limit on the side of zero uses at
-    least the standard error that ``floor`` gives.
-    """
-
-    def __init__(self, sample: Sample, family: str, floor: Array | float = 0.0) -> None:
-        super().__init__(sample)
-        self.forward, self.back = _SCALES[family]
-        self.floor = np.broadcast_to(floor, sample.value.shape).ravel()
-
-    @cached_property
-    def scaled_error(self) -> Array:
-        """The standard error on the fitted scale."""
-        t = self.forward(self.values)
-        return self.std_err * 2e-4 / np.maximum(self.back(t + 1e-4) - self.back(t - 1e-4), 1e-300)
-
-    def limits(self, critical: Array) -> Limits:
-        t, error = self.forward(self.values), self.scaled_error
-        inward = np.maximum(error, self.floor)
-        down, up = np.where(t > 0.0, inward, error), np.where(t > 0.0, error, inward)
-        return self.back(t - critical * down), self.back(t + critical * up)
-
-
 def error_floor(estimator: Estimator, family: str, whole: Sample, doses: Array, y: Array) -> Array:
     """Standard errors at ``y``, carried along ``noise_profile`` from those in the body.
 
@@ -76,7 +46,7 @@ def error_floor(estimator: Estimator, family: str, whole: Sample, doses: Array, 
     what the penalty alone would give.
     """
     profile = noise_profile(estimator.design, doses, estimator.thresholds)
-    ratios = DependenceIntervals(whole, family).scaled_error.reshape(profile.shape) / profile
+    ratios = ScaledIntervals(whole, SCALES[family]).scaled_error.reshape(profile.shape) / profile
     body = profile <= np.maximum(_BODY, profile.min(axis=1, keepdims=True))
     typical = np.array([np.median(row[own]) for row, own in zip(ratios, body, strict=True)])
     typical *= 1.0 if estimator.design.treatment.form == "continuous" else _PEAK

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from cipy._typing import Array
-from cipy.inference.averages import Average, Index, constant
-from cipy.inference.estimator import Target
-from cipy.inference.regressions import normal_average
+from cipy.design.target import Target
+from cipy.estimation.averages import Average, Index, constant
+from cipy.estimation.regressions import normal_average
 from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.selected import MAX_CUT, SelectedOutcome

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array
-from cipy.formula.design import Design
-from cipy.formula.matrices import level_name
-from cipy.inference.averages import Average, Index, Rows, constant
-from cipy.inference.estimator import Target
-from cipy.inference.flexible import (
+from cipy.design.design import Design
+from cipy.design.target import Target
+from cipy.estimation.averages import Average, Index, Rows, constant
+from cipy.estimation.flexible import (
     curve_shape,
     natural_spline,
     net_of,
@@ -18,6 +17,7 @@ from cipy.inference.flexible import (
     novel_part,
     spline_knots,
 )
+from cipy.formula.matrices import level_name
 from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.ranking import HEAP

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
-from cipy.errors import IdentificationError
+from cipy.design.target import POPULATIONS, Target
+from cipy.errors import CipyError, IdentificationError
+from cipy.estimation.averages import Average, AverageEstimator, Regression, averaged
+from cipy.estimation.checks import rearrangement_check, status_checks, variation_check
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import strength_check
+from cipy.estimation.functionals import Functional
+from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name
-from cipy.inference.averages import Average, AverageEstimator, Regression
-from cipy.inference.checks import rearrangement_check, status_checks, variation_check
-from cipy.inference.estimator import POPULATIONS, Check, Influence, Target
-from cipy.inference.first_stage import strength_check
-from cipy.inference.grids import neighbours
-from cipy.inference.multiplier import MAX_COVARIANCE
-from cipy.inference.regressions import Probit
 from cipy.models.copula import checks
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.instruments import Coding
@@ -26,7 +26,7 @@ from cipy.numerics.newton import Status
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class CopulaSettings:
     """The checked options."""
 
     copula: str
@@ -57,8 +57,11 @@ class CopulaEstimator(AverageEstimator):
 
     selected_populations = ("treated", "untreated")
     approach: str  #: which estimator this is, for the summary
+    varies_with = "y and the treatment"  #: what the dependence does
 
-    def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
+    def __init__(
+        self, coding: Coding, thresholds: Array, doses: Array, settings: CopulaSettings
+    ) -> None:
         design = coding.design
         super().__init__(design, thresholds, doses)
         treatment, self.coding, self.settings = design.treatment, coding, settings
@@ -77,8 +80,6 @@ class CopulaEstimator(AverageEstimator):
         self.arms: list[Arm] = list(self.levels)
         if len(self.levels) < len(doses):
             self.arms += self._dose_arms(floor)
-            if len(doses) * len(thresholds) <= MAX_COVARIANCE:
-                self.leading = np.unique(neighbours(doses, np.concatenate(self.contrasts)))
         self.regressions = list(dict.fromkeys([self.first, *(a.regression for a in self.arms)]))
 
     @abstractmethod
@@ -100,31 +101,41 @@ class CopulaEstimator(AverageEstimator):
     def _level_name(self, number: int) -> str:
         return f"outcome at {level_name(self.design.treatment.shown(self.doses)[number])}"
 
-    def cdf_averages(self, target: Target) -> list[Average]:
+    @averaged
+    def cdf_at(self, target: Target, doses: Array) -> list[Average]:
         """Algorithm 5.4, and Remark 3.1 for other populations."""
-        return [arm.cdf(target) for arm in self.arms]
+        return [self.arms[k].cdf(target) for k in np.searchsorted(self.doses, doses)]
 
-    def leading_cdf_averages(self, target: Target) -> list[Average]:
-        """The same at the doses of the default contrast."""
-        assert self.leading is not None
-        return [self.arms[k].cdf(target) for k in self.leading]
-
-    def influence(self, name: str, parameters: Parameters, target: Target, *args: Any) -> Influence:
-        found, count = super().influence(name, parameters, target, *args), len(self.thresholds)
-        if name != "cdf" or self.leading is None:
-            return found
-        return found._replace(first=(self.leading[:, None] * count + np.arange(count)).ravel())
-
-    def dependence_averages(self, target: Target) -> list[Average]:
+    @averaged
+    def dependence(self, target: Target) -> list[Average]:
         """The local dependence, averaged over the covariates."""
         return [arm.dependence(target) for arm in self.arms]
 
-    def joint_averages(self, target: Target, v: float) -> list[Average]:
+    @averaged
+    def joint(self, target: Target, v: float) -> list[Average]:
         """The two sides of equation (D.5): every dose's distribution, then its joint with V."""
-        plain = [replace(average, rearrange=False) for average in self.cdf_averages(target)]
+        plain = [replace(arm.cdf(target), rearrange=False) for arm in self.arms]
         return plain + [arm.joint(target, float(ndtri(v))) for arm in self.arms]
 
-    def mte_averages(self, target: Target, resistance: tuple[float, ...]) -> list[Average]:
+    def dependence_at(self, z: Any) -> Functional:
+        """The same at one value of the instrument, where it varies with that."""
+        raise CipyError(
+            "z= needs a fit with restriction=. Here the dependence has no z to vary by."
+        )
+
+    def moments(self) -> Functional:
+        """For an estimator from ``invariance_moments``: what invariance says is zero."""
+        raise self.lacks("test_overidentification")
+
+    def require_test(self, name: str) -> None:
+        """Refuse the test of "exogeneity" or "overidentification", if it has no meaning."""
+
+    def mte(self, resistance: Array, /) -> Functional:
+        binary = self.design.treatment.kind == "binary"
+        return self._mte(resistance) if binary else super().mte(resistance)
+
+    @averaged
+    def _mte(self, target: Target, resistance: Array) -> list[Average]:
         """Resistance is 1 - V, because V rises with the treatment."""
         weights = self.grid.mean_weights
         return [
@@ -149,7 +160,7 @@ class CopulaEstimator(AverageEstimator):
     def details(self, parameters: Parameters) -> list[tuple[str, str]]:
         design, settings, pair = self.design, self.settings, self.coding.pair
         terms = ", ".join(design.x_names[j] for j in settings.columns[1:])
-        text = f"local {settings.copula.capitalize()}; varies with y and the treatment"
+        text = f"local {settings.copula.capitalize()}; varies with {self.varies_with}"
         text += f", and with {terms}" if terms else ""
         text += "; saturated in the instrument" if self.coding.saturate else ""
         text += f"; invariant at {' and '.join(map(self.coding.label, pair))} only" if pair else ""
@@ -185,9 +196,5 @@ class CopulaEstimator(AverageEstimator):
         return self.first.thresholds
 
     def slow_checks(self, parameters: Parameters) -> Iterator[Check]:
-        given = parameters, self.design.weights, self.headline
-        changes = [
-            average.value(*given) - replace(average, rearrange=False).value(*given)
-            for average in self.cdf_averages(self.headline)
-        ]
-        yield rearrangement_check(float(np.abs(changes).max()))
+        averages = [arm.cdf(self.headline) for arm in self.arms]
+        yield rearrangement_check(self.rearrangement(averages, parameters))

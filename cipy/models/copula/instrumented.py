@@ -9,21 +9,20 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
-from cipy.errors import DataError
-from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load, Rows
-from cipy.inference.flexible import CURVE_RIDGE
-from cipy.inference.regressions import CellRegression
+from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load, Rows
+from cipy.estimation.flexible import CURVE_RIDGE
+from cipy.estimation.regressions import CellRegression
+from cipy.models.copula.moments import Equations, Prior
 from cipy.models.copula.ranking import Ranking
+from cipy.models.copula.ranks import Ranks
 from cipy.numerics.binary import slope_ridge
-from cipy.numerics.instrumented import Equations, Prior
 from cipy.numerics.linear import Basis, blocks
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import shares_below
 from cipy.numerics.noise import Noise
-from cipy.numerics.ranks import Ranks
 
 
-class Terms(NamedTuple):
+class OutcomeTerms(NamedTuple):
     """The columns of an outcome equation. The first two matrices start with the constant."""
 
     regressors: Rows
@@ -56,7 +55,7 @@ class InstrumentedOutcome(CellRegression):
         first: Ranking,
         subset: Array,
         thresholds: Array,
-        terms: Terms,
+        terms: OutcomeTerms,
         copula: LocalCopula,
         penalty: float,
         thin: bool = False,
@@ -125,10 +124,7 @@ class InstrumentedOutcome(CellRegression):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        totals = self.totals(weights)
-        if not totals.any():
-            raise DataError(f"The equation for {self.name} has no rows.")
-        equations = self._equations(fitted, self.rows[totals > 0.0], totals[totals > 0.0])
+        equations = self._equations(fitted, *self.occupied(weights))
         terms = equations.dependence.shape[1]
         errors: Array = np.zeros((3, terms))
         shifts, guess = np.zeros((len(self.thresholds), terms)), None
@@ -194,7 +190,7 @@ class InstrumentedOutcome(CellRegression):
             if len(own):
                 part = self._equations(parameters, rows[own], totals[:0])
                 chance = part.ranks.chance(*part.indexes(at)).value
-                errors = (part.values[:, None] <= thresholds) - chance
+                errors: Array = (part.values[:, None] <= thresholds) - chance
                 for load, change in zip(loads, moved(part, errors), strict=True):
                     arrays[load.average][own, inside[0] : inside[-1] + 1] += change
 

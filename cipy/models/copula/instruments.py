@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import CipyError, listing
-from cipy.formula.design import Design
+from cipy.estimation.first_stage import instrument_pull, instrument_rows
+from cipy.estimation.flexible import AddedTerms
 from cipy.formula.matrices import level_name
-from cipy.inference.first_stage import instrument_pull, instrument_rows
-from cipy.inference.flexible import AddedTerms
 from cipy.numerics.linear import independent_columns, orthonormaliser, weighted_quantile
 
 _NOTHING = AddedTerms()
@@ -48,8 +48,7 @@ class Coding:
 
     def label(self, number: int) -> str:
         """A dummy's name."""
-        assert self.design.instrument_values is not None
-        value = self.design.instrument_label(self.design.instrument_values.first[number])
+        value = self.design.instrument_labels[number]
         parts = value if isinstance(value, tuple) else (value,)
         return f"{listing(self.design.instruments)}[{listing(map(level_name, parts))}]"
 
@@ -60,15 +59,7 @@ class Coding:
                 f"invariant_at= needs an instrument with a few values, but "
                 f"{listing(design.instruments)} has many. Bin it first."
             )
-        known = [design.instrument_label(row) for row in values.first]
-        listed = list(given) if isinstance(given, (list, tuple, np.ndarray)) else []
-        listed = [tuple(value) if np.ndim(value) else value for value in listed]
-        if len(listed) != 2 or listed[0] == listed[1] or any(v not in known for v in listed):
-            raise CipyError(
-                f"invariant_at= must be two different values of {listing(design.instruments)}, "
-                f"not {given!r}. Choose from {listing(known, 20)}."
-            )
-        return known.index(listed[0]), known.index(listed[1])
+        return design.instrument_pair("invariant_at", given)
 
     def _spline(self) -> Array:
         """Each column, with a change of slope at its terciles."""

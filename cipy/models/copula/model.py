@@ -1,12 +1,15 @@
 """The copula method's options, and the choice of estimator that they and the data imply."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cipy._typing import Array, Parameters
+from cipy._typing import Array
+from cipy.design.subgroups import term_columns
+from cipy.design.treatment import thin_level
 from cipy.errors import (
     CipyError,
     IdentificationError,
@@ -15,39 +18,30 @@ from cipy.errors import (
     check_flag,
     listing,
 )
+from cipy.estimation.checks import read_estimator, ties_note
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.flexible import AddedTerms
+from cipy.estimation.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.formula.matrices import level_name
-from cipy.formula.subgroups import term_columns
 from cipy.formula.syntax import MAX_COLUMNS
-from cipy.formula.treatment import thin_level
-from cipy.inference.checks import read_estimator, ties_note
-from cipy.inference.estimator import Check, Estimator
-from cipy.inference.flexible import AddedTerms
-from cipy.inference.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.models.base import Model
-from cipy.models.copula.estimator import CopulaEstimator, Settings
+from cipy.models.compliers.results import ComplierReader, ComplierResults
+from cipy.models.copula.estimator import CopulaSettings
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.nearly_one_sided import thin_side
-from cipy.models.copula.one_sided import (
-    OneSidedEstimator,
-    OneSidedResults,
-    forced_level,
-    forcing_note,
-)
+from cipy.models.copula.one_sided import OneSidedEstimator, forced_level, forcing_note
 from cipy.models.copula.paper import PaperEstimator
-from cipy.models.copula.restricted import (
-    AcrossOutcomes,
-    PaperAcrossLevels,
-    RestrictedResults,
-    RobustAcrossLevels,
-)
+from cipy.models.copula.restricted import AcrossOutcomes, PaperAcrossLevels, RobustAcrossLevels
 from cipy.models.copula.results import CopulaResults
 from cipy.models.copula.robust import RobustEstimator, Specification
 from cipy.models.copula.second_opinion import agreement_with_robust
 from cipy.numerics.local_copulas import LOCAL_COPULAS
+from cipy.results.fit import Fit
+from cipy.results.reader import Reader
 from cipy.results.results import Results
 
 _COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
-_PAPER: dict[str, type[CopulaEstimator]] = {
+_PAPER: dict[str, type[PaperEstimator]] = {
     "instrument": PaperEstimator,
     "outcome": AcrossOutcomes,
     "treatment": PaperAcrossLevels,
@@ -55,7 +49,7 @@ _PAPER: dict[str, type[CopulaEstimator]] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CopulaIV(Model):
+class CopulaIV(Model[Results]):
     """Distributional effects under copula invariance, for any type of treatment.
 
     One-sided non-compliance is detected. It needs no copula, and identifies effects for the treated
@@ -102,14 +96,12 @@ class CopulaIV(Model):
     invariant_at: Any = None
     estimator: str | None = None
 
-    @staticmethod
-    def _results(model: "CopulaIV", *fitted: Any) -> Results:
-        if isinstance(model._estimator, OneSidedEstimator):
-            return OneSidedResults(model, *fitted)
-        usual = model.restriction == "instrument"
-        return (CopulaResults if usual else RestrictedResults)(model, *fitted)
+    def _output(self, fit: Fit) -> Results:
+        if isinstance(fit.estimator, OneSidedEstimator):
+            return ComplierResults(self, ComplierReader(fit))
+        return CopulaResults(self, Reader(fit))
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, (robust, penalty) = self.design, read_estimator(self.estimator, self.penalty)
         settings, restriction = self._settings(robust, penalty), self._restriction()
         coding = Coding(
@@ -121,7 +113,7 @@ class CopulaIV(Model):
         thresholds = outcome_thresholds(design, self.y_grid)
         doses = dose_grid(design, self.d_grid, notes, every_level=robust)
         self._check_size(coding, settings)
-        stored = self._stored.get("specification")
+        stored = pinned.get("specification")
         if (level := forced_level(coding)) is not None:
             return OneSidedEstimator(coding, thresholds, level, robust, stored)
         notes.extend(filter(None, [ties_note(design, robust)]))
@@ -129,7 +121,9 @@ class CopulaIV(Model):
         given = thresholds, doses, replace(settings, thin=thin_side(coding))
         if not robust:
             notes.extend(filter(None, [forcing_note(coding)]))
-            return _PAPER[restriction](coding, *given)
+            paper = _PAPER[restriction](coding, *given)
+            paper.second_opinion = partial(agreement_with_robust, paper)
+            return paper
         if restriction == "outcome":
             rows = int(min(design.d.sum(), design.nobs - design.d.sum()))
             added = AddedTerms.restore(stored) if stored else AddedTerms.choose(design, rows)
@@ -137,14 +131,6 @@ class CopulaIV(Model):
         chosen = Specification.restore(stored) if stored else Specification.choose(design)
         form = RobustEstimator if restriction == "instrument" else RobustAcrossLevels
         return form(coding.adding(chosen.added), *given, chosen)
-
-    def _second_opinions(self, parameters: Parameters) -> Iterator[Check]:
-        fitted = self._estimator
-        if (
-            isinstance(fitted, PaperEstimator)
-            and not read_estimator(self.estimator, self.penalty)[0]
-        ):
-            yield from agreement_with_robust(fitted)
 
     def _restriction(self) -> str:
         treatment = self.design.treatment
@@ -166,7 +152,7 @@ class CopulaIV(Model):
             )
         return restriction
 
-    def _settings(self, robust: bool, penalty: float) -> Settings:
+    def _settings(self, robust: bool, penalty: float) -> CopulaSettings:
         treatment = self.design.treatment
         allowed = _COPULAS.get(treatment.form, list(LOCAL_COPULAS))
         if robust and treatment.form != treatment.kind:  # many levels take either kind of copula
@@ -183,9 +169,9 @@ class CopulaIV(Model):
                 "dependence varies with covariates that interact with the instrument: write z:x, "
                 "or use interact=True."
             )
-        return Settings(self.copula, columns, penalty, None)
+        return CopulaSettings(self.copula, columns, penalty, None)
 
-    def _check_size(self, coding: Coding, settings: Settings) -> None:
+    def _check_size(self, coding: Coding, settings: CopulaSettings) -> None:
         design, treatment = self.design, self.design.treatment
         terms = design.x.shape[1] + (not treatment.discrete) * len(design.treatment_terms.names)
         width = terms * (1 + coding.base.shape[1])

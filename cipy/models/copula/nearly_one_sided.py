@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array, Parameters
+from cipy.design.target import TAKERS
 from cipy.errors import Note
-from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load
-from cipy.inference.estimator import Check
+from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load
+from cipy.estimation.estimator import Check
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.one_sided import GROUPS, level_counts, values_text
+from cipy.models.copula.one_sided import level_counts, values_text
 from cipy.models.copula.selected import SelectedOutcome
 from cipy.numerics.linear import blocks
 from cipy.numerics.newton import Status
@@ -34,7 +35,7 @@ class Thin(NamedTuple):
 
     def check(self) -> Check:
         """What to tell the user."""
-        own, other = GROUPS[self.level], GROUPS[1 - self.level]
+        own, other = TAKERS[self.level], TAKERS[1 - self.level]
         problem = Note(
             f"Non-compliance is nearly one-sided: only {self.rows:,} of {self.among:,} rows with "
             f"{self.where} are {own}. Effects for everyone and for the {other} rest on those rows, "
@@ -94,11 +95,11 @@ class ThinOutcome(SelectedOutcome):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        found, key = super().fit(weights, fitted, start, noise), f"{self.name}.shortfall"
+        solved, key = super().fit(weights, fitted, start, noise), f"{self.name}.shortfall"
         if start is None or noise is None:
-            return found | {key: self._shortfall(fitted | found, weights)}
-        found[f"{self.name}.coef"] += noise.normal(1) * start[key]
-        return found
+            return solved | {key: self._shortfall(fitted | solved, weights)}
+        solved[f"{self.name}.coef"] += noise.normal(1) * start[key]
+        return solved
 
     def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
         own, shortfall = super().linearise(parameters, loads), parameters[f"{self.name}.shortfall"]

@@ -9,18 +9,14 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import PEOPLE, TAKERS, Target
 from cipy.errors import IdentificationError, Note, listing
-from cipy.formula.design import Design
-from cipy.formula.matrices import level_name
-from cipy.inference.draws import Sample
-from cipy.inference.estimator import Target
-from cipy.inference.flexible import AddedTerms, choose_curves
-from cipy.inference.intervals import Intervals
+from cipy.estimation.flexible import AddedTerms, choose_curves
+from cipy.formula.matrices import level_name, value_text
+from cipy.models.compliers.estimator import ComplierEstimator, paired
 from cipy.models.copula.instruments import Coding
-from cipy.models.late import ComplierEstimator, ComplierResults, paired, value_text
-from cipy.results.fitted import PEOPLE, At, Curves, Query
 
-GROUPS = ("untreated", "treated")
 _ABSENT = ("always-takers", "never-takers")
 #: In fewer rows than this, a treatment that does not vary may be chance.
 _MANY = 50
@@ -35,8 +31,7 @@ def level_counts(design: Design) -> Array:
 
 def values_text(design: Design, numbers: Array) -> str:
     """Such as "offer = 0"."""
-    assert design.instrument_values is not None
-    labels = map(design.instrument_label, design.instrument_values.first[numbers])
+    labels = (design.instrument_labels[number] for number in numbers)
     return f"{listing(design.instruments)} = {' or '.join(map(value_text, labels))}"
 
 
@@ -76,7 +71,7 @@ class OneSidedEstimator(ComplierEstimator):
         "treatment. No copula is needed, and no restriction on it is used"
     )
     default_population = "all"
-    selected_populations = GROUPS
+    selected_populations = TAKERS
 
     def __init__(
         self, coding: Coding, thresholds: Array, level: int, robust: bool, stored: Any
@@ -96,9 +91,10 @@ class OneSidedEstimator(ComplierEstimator):
             )
         super().__init__(design, thresholds, *groups, added)
         #: Those for whom both potential outcomes are identified. For the others, only one is.
-        self.populations = (GROUPS[1 - level], "compliers")[
+        self.populations = (TAKERS[1 - level], "compliers")[
             : 1 + (np.sum(counts[1 - level] > 0) == 1)
         ]
+        self.partial_populations = "all", TAKERS[level]
         self._needed = slice(level, level + 1)
 
     def _coded(self, design: Design) -> Design:
@@ -112,8 +108,8 @@ class OneSidedEstimator(ComplierEstimator):
         # In each pair, the forced group comes first.
         fitted, residual = {
             "all": ((1.0, 0.0), (forced + odds, 0.0 * free)),
-            GROUPS[self.level]: ((forced, free), (forced, free)),
-            GROUPS[1 - self.level]: ((-free, free), (-odds, free)),
+            TAKERS[self.level]: ((forced, free), (forced, free)),
+            TAKERS[1 - self.level]: ((-free, free), (-odds, free)),
         }[population]
         return (fitted[::-1], residual[::-1]) if self.level else (fitted, residual)
 
@@ -144,39 +140,14 @@ class OneSidedEstimator(ComplierEstimator):
         )
         return [("One-sided", text), *self.added.described()]
 
+    def require(self, target: Target, doses: Array) -> None:
+        if (doses != self.level).any():
+            super().require(target, doses)
 
-class OneSidedResults(ComplierResults):
-    """Results of ``method="copula"`` under one-sided non-compliance."""
-
-    _estimator: OneSidedEstimator
-
-    def _query(self, population: str | None, where: str | None, at: At) -> Query:
-        """Any population has one identified level, so the refusal waits for the doses."""
-        estimator = self._estimator
-        population = estimator.default_population if population is None else population
-        if population not in ("all", GROUPS[estimator.level]):
-            return super()._query(population, where, at)
-        target, whom = super()._query(estimator.populations[0], where, at)
-        whom = whom.replace(PEOPLE[target.population], PEOPLE[population], 1)
-        return Query(Target(population, target.design, target.mask), whom)
-
-    def _check_identified(self, target: Target, doses: Array) -> None:
-        estimator = self._estimator
-        if target.population not in estimator.populations and (doses != estimator.level).any():
-            raise estimator.unidentified(target.population)
-
-    def _distributions(self, target: Target, doses: Array) -> Sample:
-        self._check_identified(target, doses)
-        return super()._distributions(target, doses)
-
-    def _means(self, target: Target, curves: Curves) -> Intervals:
-        self._check_identified(target, curves.doses)
-        return super()._means(target, curves)
-
-    def _lacks(self, name: str, others: str = "") -> IdentificationError:
-        if name not in ("mte", "dependence", "test_overidentification"):
-            return super()._lacks(name, others)
+    def lacks(self, call: str, others: str = "") -> IdentificationError:
+        if call not in ("mte", "dependence", "test_overidentification"):
+            return super().lacks(call, others)
         return IdentificationError(
-            f"{name}() is not identified under one-sided non-compliance, where no copula is "
-            f"fitted. Effects for population={self._estimator.populations[0]!r} are."
+            f"{call}() is not identified under one-sided non-compliance, where no copula is "
+            f"fitted. Effects for population={self.populations[0]!r} are."
         )

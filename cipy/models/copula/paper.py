@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array
-from cipy.inference.averages import Average
-from cipy.inference.checks import approach
-from cipy.inference.estimator import Target
-from cipy.inference.regressions import Probit
+from cipy.design.target import Target
+from cipy.estimation.averages import Average, averaged
+from cipy.estimation.checks import approach
+from cipy.estimation.regressions import Probit
 from cipy.models.copula.continuous import GaussianDose, SpearmanDose, outcome_matrix, outcome_names
 from cipy.models.copula.discrete import Level
-from cipy.models.copula.estimator import Arm, CopulaEstimator, Settings
+from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.nearly_one_sided import ThinOutcome
 from cipy.models.copula.selected import SelectedOutcome
@@ -33,7 +33,9 @@ class PaperEstimator(CopulaEstimator):
     approach = approach(robust=False)
     arms: list[Any]
 
-    def __init__(self, coding: Coding, thresholds: Array, doses: Array, settings: Settings) -> None:
+    def __init__(
+        self, coding: Coding, thresholds: Array, doses: Array, settings: CopulaSettings
+    ) -> None:
         super().__init__(coding, thresholds, doses, settings)
         self.title = f"Copula invariance ({_ALGORITHMS[self.design.treatment.form]})"
 
@@ -79,6 +81,7 @@ class PaperEstimator(CopulaEstimator):
         coding = Coding(self.design, saturate=self.coding.saturate, expand=True)
         return PaperEstimator(coding, thresholds, doses, replace(self.settings, thin=None))
 
-    def moments_averages(self, target: Target) -> list[Average]:
+    @averaged
+    def moments(self, target: Target) -> list[Average]:
         """Moments that are zero if one dependence serves every instrument value (Remark 3.3)."""
         return [moment for arm in self.arms for moment in arm.moments(target)]

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
-from cipy.formula.design import Design
-from cipy.inference.first_stage import linear_stages
-from cipy.inference.flexible import CURVE_RIDGE, normal_scores
-from cipy.inference.regressions import Probit
+from cipy.design.design import Design
+from cipy.estimation.first_stage import linear_stages
+from cipy.estimation.flexible import CURVE_RIDGE, normal_scores
+from cipy.estimation.regressions import Probit
 from cipy.numerics import normal
 
 #: A value that holds this share of the rows has a range of ranks. Others have a single one.

@@ -6,36 +6,32 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cipy._typing import Array, Parameters
-from cipy.errors import CipyError, IdentificationError, Note, check_flag, listing
-from cipy.formula.design import Design
+from cipy.design.design import Design
+from cipy.design.target import Target
+from cipy.errors import CipyError, IdentificationError, Note, listing
+from cipy.estimation.averages import Average, Index, averaged
+from cipy.estimation.checks import status_checks, variation_check
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import strength_check
+from cipy.estimation.functionals import Functional
 from cipy.formula.matrices import level_name
 from cipy.formula.syntax import MAX_COLUMNS
-from cipy.inference.averages import Average, Index
-from cipy.inference.checks import status_checks, variation_check
-from cipy.inference.estimator import Check, Target
-from cipy.inference.first_stage import strength_check
-from cipy.inference.intervals import HypothesisTest
 from cipy.models.copula import checks
 from cipy.models.copula.across_levels import PooledOutcome, by_level, level_names
 from cipy.models.copula.across_outcomes import SteadyDependence, SteadyOutcome, knots
 from cipy.models.copula.discrete import Level, LevelEquation
-from cipy.models.copula.estimator import CopulaEstimator, Settings
-from cipy.models.copula.instrumented import Terms
+from cipy.models.copula.estimator import CopulaEstimator, CopulaSettings
+from cipy.models.copula.instrumented import OutcomeTerms
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.paper import PaperEstimator
-from cipy.models.copula.results import CopulaResults
 from cipy.models.copula.robust import RobustEstimator
 from cipy.models.copula.selected import MAX_CUT
-from cipy.models.late import value_text
 from cipy.numerics import normal
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import EDGE, LOCAL_COPULAS
 from cipy.numerics.newton import shares_below
-from cipy.results.estimate import Estimate
-from cipy.results.fitted import At, Query
 
 #: On the scale of atanh(rho): a level this close to zero is near the failure of (E.2), and a 95%
 #: set this wide leaves the effects unsettled.
@@ -106,7 +102,7 @@ class RestrictedEstimator(CopulaEstimator):
     levels: list[Any]
 
     def __init__(
-        self, coding: Coding, thresholds: Array, doses: Array, settings: Settings, *more: Any
+        self, coding: Coding, thresholds: Array, doses: Array, settings: CopulaSettings, *more: Any
     ) -> None:
         """``more`` is what the estimator beneath takes besides."""
         design = coding.design
@@ -126,22 +122,41 @@ class RestrictedEstimator(CopulaEstimator):
             f"but not with the {self.restriction}"
         )
 
-    def offers(self, name: str) -> bool:
-        """The dependence is known only at each row's own propensity, and not along the ranks."""
-        return name not in ("mte", "joint", "moments") and super().offers(name)
-
-    def dependence_averages(self, target: Target, value: int | None = None) -> list[Average]:
-        """The local dependence, averaged over the rows or at one numbered instrument value."""
-        base = None if value is None else self.coding.value(value)
-        return [level.dependence_at(target, base) for level in self.levels]
-
-    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
-        free = "the treatment" if self.restriction == "outcome" else "y"
-        lines = dict(super().details(parameters))
-        lines["Copula"] = lines["Copula"].replace(
-            "y and the treatment", f"{free} and the instrument"
+    def _along_ranks(self, what: str) -> IdentificationError:
+        return IdentificationError(
+            f"restriction={self.restriction!r} identifies the dependence only at each row's own "
+            f"propensity, and {what} needs it at other selection ranks. Use "
+            "restriction='instrument'. Distributions and their effects are identified."
         )
-        return list(lines.items())
+
+    def mte(self, resistance: Array, /) -> Functional:
+        raise self._along_ranks("mte()")
+
+    def joint(self, /, v: float) -> Functional:
+        raise self._along_ranks("the marginal dependence")
+
+    def require_test(self, name: str) -> None:
+        if name == "overidentification":
+            raise IdentificationError(
+                "This fit lets the dependence vary with the instrument, which is what the test "
+                "examines. Fit without restriction=."
+            )
+
+    @averaged
+    def dependence(self, target: Target) -> list[Average]:
+        """The local dependence, averaged over the rows at their own instrument values."""
+        return [level.dependence_at(target, None) for level in self.levels]
+
+    def dependence_at(self, z: Any) -> Functional:
+        known, name = self.design.instrument_labels, listing(self.design.instruments)
+        if z not in known:
+            mend = f"Choose from {listing(known, 20)}." if known else "It has many: leave z out."
+            raise CipyError(f"z={z!r} is not one of a few values of {name}. {mend}")
+        return self._dependence_at(self.coding.value(known.index(z)))
+
+    @averaged
+    def _dependence_at(self, target: Target, base: Array) -> list[Average]:
+        return [level.dependence_at(target, base) for level in self.levels]
 
     def _identification(self, parameters: Parameters) -> Iterator[Check]:
         """Checks of the restriction's own rank condition."""
@@ -165,6 +180,7 @@ class AcrossLevels(RestrictedEstimator):
     """Theorem E.2: at each outcome and instrument value, both levels have one dependence."""
 
     restriction = "treatment"
+    varies_with = "y and the instrument"
 
     @abstractmethod
     def _matrix(self, level: int | None, design: Design, rows: Array) -> Array:
@@ -242,7 +258,7 @@ class RobustAcrossLevels(AcrossLevels, RobustEstimator):
         base = self.coding.base - design.weights @ self.coding.base / design.nobs
         own = np.column_stack([np.ones(design.nobs), base, varying[:, 1:]])
         own = (own @ Basis(own, design.weights).transform)[:, 1:]
-        terms = Terms(
+        terms = OutcomeTerms(
             partial(self._matrix, None, design),
             self.g,
             np.hstack([own * design.d[:, None], own * (1.0 - design.d[:, None])]),
@@ -257,6 +273,7 @@ class AcrossOutcomes(RestrictedEstimator, PaperEstimator):
     """Theorem E.1: at each level and instrument value, all outcomes have one dependence."""
 
     restriction = "outcome"
+    varies_with = "the treatment and the instrument"
 
     def __init__(self, coding: Coding, *given: Any) -> None:
         super().__init__(coding, *given)
@@ -318,70 +335,19 @@ class AcrossOutcomes(RestrictedEstimator, PaperEstimator):
         )
         for name, gap in gaps.items():
             detail = f"of the dependence's 95% set, on the fitted scale; want over {_NEAR_ZERO}"
-            yield Check(f"distance from zero, {name}", gap, detail, zero if name in near else None)
+            yield Check(
+                "distance from zero", gap, detail, zero if name in near else None, f", {name}"
+            )
             width = float(np.ptp(sets[name]))
             problem = None if width <= _WIDE else zero if name in near else loose
             detail = f"of that set, on the fitted scale; want under {_WIDE}"
-            yield Check(f"width, {name}", width, detail, problem)
+            yield Check("width", width, detail, problem, f", {name}")
 
-
-class RestrictedResults(CopulaResults):
-    """Results of ``method="copula"`` with ``restriction="outcome"`` or ``"treatment"``."""
-
-    _estimator: RestrictedEstimator
-
-    def dependence(
-        self,
-        y: ArrayLike | None = None,
-        d: Any = None,
-        *,
-        marginal: bool = False,
-        v: float = 0.5,
-        where: str | None = None,
-        at: At = None,
-        z: Any = None,
-    ) -> Estimate:
-        """Local dependence between Y(d) and the selection rank V, averaged over the rows.
-
-        It varies with the instrument. ``z`` sets a discrete instrument to one of its values.
-        """
-        if check_flag("marginal", marginal):
-            raise self._lacks("joint")
-        query, design = self._query("all", where, at), self._design
-        if z is None:
-            return self._dependence(query, y, d, None)
-        values, name = design.instrument_values, listing(design.instruments)
-        known = [] if values is None else [design.instrument_label(row) for row in values.first]
-        z = tuple(z) if np.ndim(z) else z
-        if z not in known:
-            mend = f"Choose from {listing(known, 20)}." if known else "It has many: leave z out."
-            raise CipyError(f"z={z!r} is not one of a few values of {name}. {mend}")
-        query = Query(query.target, f"{query.whom} at {name} = {value_text(z)}")
-        return self._dependence(query, y, d, None, known.index(z))
-
-    def _lacks(self, name: str, others: str = "") -> IdentificationError:
-        names = {"mte": "mte()", "joint": "the marginal dependence"}
-        if name not in names:
-            return super()._lacks(name, others)
-        return IdentificationError(
-            f"restriction={self._estimator.restriction!r} identifies the dependence only at each "
-            f"row's own propensity, and {names[name]} needs it at other selection ranks. Use "
-            "restriction='instrument'. Distributions and their effects are identified."
-        )
-
-    def test_exogeneity(self) -> HypothesisTest:
-        """Test that the local dependence is zero. ``restriction="outcome"`` cannot."""
-        if self._estimator.restriction == "outcome":
+    def require_test(self, name: str) -> None:
+        if name == "exogeneity":
             raise IdentificationError(
                 "Under restriction='outcome' the dependence is not identified when it is zero "
                 "(condition E.2), so exogeneity cannot be tested. Use restriction='instrument' or "
                 "'treatment'."
             )
-        return super().test_exogeneity()
-
-    def test_overidentification(self) -> HypothesisTest:
-        """Refused: the test is of invariance in the instrument, which is not assumed here."""
-        raise IdentificationError(
-            "This fit lets the dependence vary with the instrument, which is what the test "
-            "examines. Fit without restriction=."
-        )
+        super().require_test(name)

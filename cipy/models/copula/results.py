@@ -8,17 +8,20 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import CipyError, IdentificationError, Note, check_flag, check_number, listing
-from cipy.formula.design import Design
-from cipy.inference.draws import Draws, Sample
-from cipy.inference.grids import lists_points, numbers
-from cipy.inference.intervals import HypothesisTest, Intervals
-from cipy.models.copula.dependence import DependenceIntervals, error_floor
+from cipy.estimation.grids import lists_points, numbers
+from cipy.formula.matrices import value_text
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.inference.intervals.scales import ScaledIntervals
+from cipy.inference.sample import Sample
+from cipy.models.copula.dependence import SCALES, error_floor
 from cipy.models.copula.estimator import CopulaEstimator
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
 from cipy.results.estimate import Estimate
-from cipy.results.fitted import At, Query
+from cipy.results.queries import At, level_curves
+from cipy.results.reader import between_doses
 from cipy.results.results import Results
 
 _FEW_ROWS = 30
@@ -48,6 +51,8 @@ def _tested_doses(design: Design, doses: Array) -> Array:
 class CopulaResults(Results):
     """Results of ``method="copula"``."""
 
+    _estimator: CopulaEstimator
+
     def dependence(
         self,
         y: ArrayLike | None = None,
@@ -57,35 +62,34 @@ class CopulaResults(Results):
         v: float = 0.5,
         where: str | None = None,
         at: At = None,
+        z: Any = None,
     ) -> Estimate:
         """Local dependence between Y(d) and the selection rank V, averaged over the covariates.
 
         It is positive where those more inclined to treatment have higher potential outcomes.
         ``marginal=True`` gives that of the unconditional distribution, at V = ``v`` (Remark D.2).
+        Under ``restriction=`` it varies with the instrument, and ``z`` sets that to one value.
         """
-        rank = None
+        estimator, target = self._estimator, self._target("all", where, at)
+        name, family = f"Local dependence ({estimator.dependence_name})", estimator.settings.copula
         if check_flag("marginal", marginal):
-            rank = check_number("v", v, 0.0, 1.0, strict=True)
-        return self._dependence(self._query("all", where, at), y, d, rank)
-
-    def _dependence(
-        self, query: Query, y: ArrayLike | None, d: Any, v: float | None, *args: Any
-    ) -> Estimate:
-        """The marginal dependence at ``v``; without one, the functional that takes ``args``."""
-        estimator: Any = self._estimator
-        curves = self._levels(d)
-        known = estimator.dependence_known(self._parameters)
+            v = check_number("v", v, 0.0, 1.0, strict=True)
+            whole = self._fit.sample(estimator.joint(v), target).map(lambda a: _marginal(a, v))
+            name, family = f"Marginal local dependence at v = {v:g}", "gaussian"
+        elif z is None:
+            whole = self._fit.sample(estimator.dependence(), target)
+        else:
+            z = tuple(z) if np.ndim(z) else z
+            whole = self._fit.sample(estimator.dependence_at(z), target)
+            at_z = f" at {listing(self._design.instruments)} = {value_text(z)}"
+            target = replace(target, condition=target.condition + at_z)
+        curves = level_curves(self._estimator, d)
+        known = estimator.dependence_known(self._fit.parameters)
         points = self._central(known) if y is None else numbers("y", y)
         between = self._between_thresholds(points)
-        if v is not None:
-            whole = self._sample("joint", query.target, v).map(lambda a: _marginal(a, v))
-            name, family = f"Marginal local dependence at v = {v:g}", "gaussian"
-        else:
-            whole = self._sample("dependence", query.target, *args)
-            name, family = f"Local dependence ({estimator.dependence_name})", self.model.copula
-        whole = self._at_doses(whole, curves.doses)
+        whole = between_doses(whole, estimator.doses, curves.doses)
         sample = whole.map(lambda a: a @ between)
-        unknown = self._at_doses(Sample(~known @ between), curves.doses).value > 0.0
+        unknown = between_doses(Sample(~known @ between), estimator.doses, curves.doses).value > 0.0
         if unknown.any():
             Note(
                 f"At y = {listing(points[unknown.any(axis=0)].tolist())} every outcome of some "
@@ -93,15 +97,15 @@ class CopulaResults(Results):
             ).issue()
         sample = replace(sample, value=np.where(unknown, np.nan, sample.value))
         floor = error_floor(estimator, family, whole, curves.doses, points)
-        labels = self._labels(name, query, steps=estimator.grid.discrete)
+        labels = self._reader.labels(name, target, steps=estimator.grid.discrete)
         return Estimate(
-            DependenceIntervals(sample, family, floor), curves.along("y", points), labels
+            ScaledIntervals(sample, SCALES[family], floor), curves.along("y", points), labels
         )
 
     def _central(self, known: Array) -> Array:
         """The user's own grid, or the default one without its tails, where rho is mostly noise."""
         thresholds = self._estimator.thresholds
-        if lists_points(self.model.y_grid):
+        if lists_points(self.model.options["y_grid"]):
             return thresholds
         distance = np.abs(self._estimator.grid.share(thresholds) - 0.5) + ~known.all(axis=0)
         return thresholds[distance <= max(0.451, distance.min())]
@@ -121,6 +125,7 @@ class CopulaResults(Results):
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the local dependence is zero at every dose and outcome."""
+        self._estimator.require_test("exogeneity")
         null = f"{self._design.treatment.name} is exogenous (local dependence is zero everywhere)"
         return replace(self.dependence().test("zero"), null=null)
 
@@ -131,12 +136,12 @@ class CopulaResults(Results):
         The test uses multiplier draws.
         """
         design, fitted, values = self._design, self._estimator, self._design.instrument_values
+        fitted.require_test("overidentification")
         if values is not None and len(values.first) < 3:
             raise IdentificationError(
                 f"{listing(design.instruments)} has two values, which identify the model exactly. "
                 "A test needs an instrument with three or more values, or several instruments."
             )
-        assert isinstance(fitted, CopulaEstimator)
         if fitted.coding.pair:
             raise CipyError(
                 "This fit does not assume invariance at every instrument value, so nothing is left "
@@ -147,9 +152,6 @@ class CopulaResults(Results):
         thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
         doses = fitted.doses if design.treatment.discrete else _tested_doses(design, fitted.doses)
         estimator = fitted.invariance_moments(thresholds, doses)
-        draws = Draws("multiplier", max(self._draws.reps, 999), self._draws.seed)
-        sample = draws.sample(
-            estimator, estimator.solve(design.weights), "moments", estimator.headline
-        )
+        sample = self._fit.for_test(estimator).sample(estimator.moments())
         null = "the local dependence is the same at every instrument value"
         return replace(Intervals(sample).test("zero", ""), null=null)

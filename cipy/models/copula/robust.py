@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import CipyError
-from cipy.formula.design import Design
-from cipy.inference.averages import Average, Index, constant, identity
-from cipy.inference.checks import approach
-from cipy.inference.estimator import Target
-from cipy.inference.flexible import AddedTerms, net_of
+from cipy.estimation.averages import Average, Index, averaged, constant, identity
+from cipy.estimation.checks import approach
+from cipy.estimation.flexible import AddedTerms, net_of
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.doses import DoseColumns, DoseTerms, PooledDose, PooledSpearmanDose
-from cipy.models.copula.estimator import Arm, CopulaEstimator, Settings
-from cipy.models.copula.instrumented import InstrumentedOutcome, Terms
+from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
+from cipy.models.copula.instrumented import InstrumentedOutcome, OutcomeTerms
 from cipy.models.copula.instruments import Coding
+from cipy.models.copula.moments import SLOPE_PRECISION
 from cipy.models.copula.ranking import Ranking, first_stage_knots
-from cipy.numerics.instrumented import SLOPE_PRECISION
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 
@@ -73,7 +73,7 @@ class RobustEstimator(CopulaEstimator):
         coding: Coding,
         thresholds: Array,
         doses: Array,
-        settings: Settings,
+        settings: CopulaSettings,
         specification: Specification,
     ) -> None:
         self.specification = specification
@@ -98,7 +98,7 @@ class RobustEstimator(CopulaEstimator):
         return subset & ((sides != 0.0) | (self.design.treatment.kind == "binary")), sides
 
     def _equation(
-        self, name: str, subset: Array, terms: Terms, thin: bool = False
+        self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
         how = self.copula, self.settings.penalty, thin
         return InstrumentedOutcome(name, self.first, subset, self.thresholds, terms, *how)
@@ -109,7 +109,7 @@ class RobustEstimator(CopulaEstimator):
         others, names = self.coding.other_values()
         if design.treatment.kind != "binary":
             others, names = others[:, :0], []
-        terms = Terms(
+        terms = OutcomeTerms(
             coded.x.__getitem__,
             lambda rows: np.hstack([design.x[rows][:, columns], others[rows]]),
             np.hstack([_products(design, shifter, design.x[:, columns]), others]),
@@ -127,7 +127,7 @@ class RobustEstimator(CopulaEstimator):
         columns = DoseColumns(self.coding, added, self.settings.columns)
         subset, shifter = self._compared(_pooled_rows(design))
         dependence = partial(columns.dependence, design, None)
-        terms = Terms(
+        terms = OutcomeTerms(
             partial(columns.regressors, design, None),
             dependence,
             _products(design, shifter, dependence(np.arange(design.nobs))),
@@ -175,7 +175,7 @@ class _Excluded(RobustEstimator):
     """
 
     def _equation(
-        self, name: str, subset: Array, terms: Terms, thin: bool = False
+        self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
         design, base = self.design, self.coding.base
         known = np.column_stack([self.coding(design).x, terms.instruments[:, 0]])
@@ -197,7 +197,8 @@ class _Excluded(RobustEstimator):
     def _probes(self) -> dict[str, range]:
         return {}
 
-    def moments_averages(self, target: Target) -> list[Average]:
+    @averaged
+    def moments(self, target: Target) -> list[Average]:
         """The coefficients of those functions."""
         return [
             Average([Index(equation, constant(np.eye(len(equation.names))[k]))], identity)

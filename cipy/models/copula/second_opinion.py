@@ -7,11 +7,11 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.errors import CipyError
+from cipy.estimation.averages import influence_of
+from cipy.estimation.checks import disagreement_check
+from cipy.estimation.estimator import Check
+from cipy.estimation.functionals import Influence
 from cipy.inference import multiplier
-from cipy.inference.averages import influence_of
-from cipy.inference.checks import disagreement_check
-from cipy.inference.estimator import Check, Influence
-from cipy.inference.grids import neighbours
 from cipy.models.copula.estimator import CopulaEstimator
 from cipy.models.copula.paper import PaperEstimator
 from cipy.models.copula.restricted import RestrictedEstimator, RobustAcrossLevels
@@ -31,7 +31,7 @@ def _effects(estimator: CopulaEstimator, arms: Array) -> tuple[Array, Influence]
     contrast = np.kron(steps, np.vstack([np.eye(count), np.full(count, 1.0 / count)])).T
     values = np.concatenate([own.value(parameters, design.weights, target) for own in averages])
     own = influence_of(averages, parameters, design.weights, target)
-    return values @ contrast, Influence(lambda r: own.rows(r) @ contrast, own.priors @ contrast)
+    return values @ contrast, own.times(contrast)
 
 
 def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
@@ -39,7 +39,7 @@ def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
     design, doses, settings = fitted.design, fitted.doses, fitted.settings
     thresholds = weighted_quantile(design.y, _LEVELS, design.weights)
     thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
-    arms = np.unique(neighbours(doses, np.concatenate(fitted.contrasts)))
+    arms = fitted.contrasted
     if len(arms) < 2:
         return
     try:
@@ -59,8 +59,9 @@ def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
     except (CipyError, np.linalg.LinAlgError):
         yield disagreement_check(np.nan)
         return
-    gap = Influence(lambda r: one.rows(r) - other.rows(r), np.vstack([one.priors, other.priors]))
-    own, chance = (np.diag(multiplier.covariance(design, fitted.headline, i)) for i in (one, gap))
+    priors = {f"robust {name}": effect for name, effect in other.priors.items()} | {**one.priors}
+    gap = Influence(one.size, lambda rows: one.rows(rows) - other.rows(rows), priors)
+    own, chance = (multiplier.variances(design, influence) for influence in (one, gap))
     # Where the two all but coincide, a gap well inside the paper's own error is of no concern.
     errors = np.sqrt(chance + own / 10.0 + 1e-12)
     yield disagreement_check(float(np.max(np.abs(ours - theirs) / errors)))

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cipy._typing import Array, Parameters
-from cipy.errors import DataError
-from cipy.inference.averages import BLOCK_ENTRIES, Linear, Load, Rows
-from cipy.inference.regressions import CellRegression, Probit, directions
+from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load, Rows
+from cipy.estimation.regressions import CellRegression, Probit, directions
+from cipy.models.copula.likelihood import SelectedRows
 from cipy.numerics.linear import Basis, add_product, blocks
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.noise import Noise
-from cipy.numerics.selection import SelectedRows
 
 #: First-stage indexes are held inside this, so that no row's own level has probability zero.
 MAX_CUT = 6.5
@@ -77,18 +76,14 @@ class SelectedOutcome(CellRegression):
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        totals = self.totals(weights)
-        if not totals.any():
-            raise DataError(f"The equation for {self.name} has no rows.")
-        selected = self._selected(fitted, self.rows[totals > 0.0])
+        rows, totals = self.occupied(weights)
+        selected = self._selected(fitted, rows)
         centre = np.zeros(selected.g.shape[1])
         if noise is not None and self.penalty:
             # The penalty is one more observation, and is resampled like the others.
             centre = noise.normal(len(centre)) / np.sqrt(self.penalty)
         guess = None if start is None else self._inside(start)
-        path, share = selected.path(
-            self.thresholds, totals[totals > 0.0], self.penalty, centre, guess
-        )
+        path, share = selected.path(self.thresholds, totals, self.penalty, centre, guess)
         return {
             f"{self.name}.coef": path.coefficients @ self._transform.T,
             f"{self.name}.status": path.status,
@@ -102,7 +97,7 @@ class SelectedOutcome(CellRegression):
             selected.likelihood(totals, float(threshold), at)[2]
             for threshold, at in zip(self.thresholds, inside, strict=True)
         ]
-        found = directions(loads, self._transform, information)
+        vectors = directions(loads, self._transform, information)
 
         def moved(part: SelectedRows, scores: tuple[Array, Array], direction: Array) -> Array:
             """The change in an average when these rows' scores in a and t enter the fit."""
@@ -117,7 +112,7 @@ class SelectedOutcome(CellRegression):
             part = self._selected(parameters, self.rows[block])
             weighted = totals[block, None] * self.first.matrix(self.rows[block])
             for own, effects in zip(gradients, part.cut_effects(inside), strict=True):
-                own += [moved(part, effects, direction).T @ weighted for direction in found]
+                own += [moved(part, effects, direction).T @ weighted for direction in vectors]
         passed = [
             Load(self.first, load.average, cut, gradient)
             for cut, own in zip(cuts, gradients, strict=True)
@@ -129,13 +124,13 @@ class SelectedOutcome(CellRegression):
             if own.any():
                 part = self._selected(parameters, rows[own])
                 scores = part.residuals(self.thresholds, inside)
-                for load, direction in zip(loads, found, strict=True):
+                for load, direction in zip(loads, vectors, strict=True):
                     arrays[load.average][own] += moved(part, scores, direction)
 
         priors = [
             {
                 load.average: np.sqrt(self.penalty) * own[:, k]
-                for load, own in zip(loads, found, strict=True)
+                for load, own in zip(loads, vectors, strict=True)
             }
             for k in range(split, inside.shape[1])
         ]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array
-from cipy.inference.averages import Average, Index
-from cipy.inference.estimator import Target
+from cipy.design.target import Target
+from cipy.estimation.averages import Average, Index
 from cipy.models.copula.instruments import Coding
 from cipy.numerics import normal
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from cipy._typing import Array, Parameters
 from cipy.errors import DataError, Note
-from cipy.inference.estimator import Check
-from cipy.inference.first_stage import WEAK_F
-from cipy.inference.refit import draw_weights
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import weakness_check
 from cipy.models.fuzzy_cic.comparisons import (
     AFTER,
     BEFORE,
@@ -34,10 +33,11 @@ _CONFIRMING_DRAWS = 19
 
 def require_clusters(comparisons: Comparisons) -> None:
     """Refuse clusters that would leave a whole side of the comparison without sampling error."""
-    for side, count in zip(_SIDES, comparisons.clusters, strict=True):
+    name = comparisons.layout.design.sampling.cluster_name
+    for side, count in zip(_SIDES, comparisons.cluster_counts, strict=True):
         if count < 2:
             raise DataError(
-                f"cluster ({comparisons.layout.design.cluster_name}) puts all the {side} rows of "
+                f"cluster ({name}) puts all the {side} rows of "
                 "a period in one cluster, so no bootstrap can measure their sampling error. "
                 "Cluster at a finer level, or leave cluster= out."
             )
@@ -46,8 +46,8 @@ def require_clusters(comparisons: Comparisons) -> None:
 def ties_matter(weighted: Weighted) -> bool:
     """Whether switchers share earlier outcomes with controls, other than by rare accident."""
     of = weighted.of
-    keys, before = of.run // 8 * (len(of.values) + 1) + of.places, of.run % 4 == BEFORE
-    shared = before & np.isin(keys, keys[of.run % 4 == CONTROLS_BEFORE])
+    keys, before = of.comparison * (len(of.values) + 1) + of.places, of.part == BEFORE
+    shared = before & np.isin(keys, keys[of.part == CONTROLS_BEFORE])
     if not shared.any():
         return False
     largest = np.bincount(of.places[shared], weighted.weights[shared]).max()
@@ -59,21 +59,20 @@ def ties_matter(weighted: Weighted) -> bool:
 
 def rank_check(rates: Rates, comparisons: Comparisons) -> Check:
     """Assumption 5: the switchers' treatment rate changes."""
-    found = rates.pooled(switching(comparisons.roles), comparisons.roles)
-    statistic = float(found.t[0] * abs(found.t[0]))
-    problem = Note(
+    switchers = rates.pooled(switching(comparisons.roles), comparisons.roles)
+    statistic = float(switchers.t[0] * abs(switchers.t[0]))
+    message = (
         f"The rate of {rates.layout.design.treatment.name} changes by only "
-        f"{abs(found.change[0]):.3f} in the switching groups (F = {abs(statistic):.1f}). The "
-        "effects rest on few compliers, and their intervals may be too narrow.",
-        "weak",
+        f"{abs(switchers.change[0]):.3f} in the switching groups (F = {abs(statistic):.1f}). The "
+        "effects rest on few compliers, and their intervals may be too narrow."
     )
-    detail = f"F for the change in the switchers' treatment rate; want over {WEAK_F:g}"
-    return Check("rank condition", statistic, detail, problem if statistic < WEAK_F else None)
+    measure = "F for the change in the switchers' treatment rate"
+    return weakness_check("rank condition", statistic, measure, message)
 
 
 def cluster_check(comparisons: Comparisons) -> Check:
     """The side with fewer clusters limits what a bootstrap can learn."""
-    count, side = comparisons.clusters.min(), _SIDES[int(comparisons.clusters.argmin())]
+    count, side = comparisons.cluster_counts.min(), _SIDES[int(comparisons.cluster_counts.argmin())]
     problem = Note(
         f"The {side} rows lie in only {count:g} clusters. Degrees of freedom are cut to "
         f"{count - 1:g}, and intervals are rough."
@@ -105,7 +104,7 @@ def support_check(weighted: Weighted, bounded: bool) -> Check:
     """Assumption 4: each switcher's earlier outcome has a match among the controls."""
     of = weighted.of
     first, last = of.starts[4 * of.sources], of.starts[4 * of.sources + 1] - 1
-    low, high = (np.take(of.places, end, mode="clip")[of.run // 4] for end in (first, last))
+    low, high = (np.take(of.places, end, mode="clip")[of.block] for end in (first, last))
     outside = of.sums(weighted.weights * ((of.places < low) | (of.places > high)))[..., BEFORE]
     carried, compliers = _matched(weighted, bounded), abs(weighted.compliers.sum())
     outside = outside[carried > 0.0].sum()
@@ -160,39 +159,43 @@ def _noise(weighted: Weighted) -> Array:
     return np.sqrt((weighted.factors**2 * variance).sum(axis=0))
 
 
-def _drawn_noise(found: Compliers, parameters: Parameters) -> Array:
+def _drawn_noise(compliers: Compliers, parameters: Parameters) -> Array:
     """For each arm, the largest range of the error in its curve, over a few bootstrap draws."""
-    of, ranges = found.weighted.of, [np.zeros(2)]
+    of, ranges = compliers.weighted.of, [np.zeros(2)]
     choices = {name: bool(parameters[name]) for name in ("bounded", "tied")}
     for number in range(_CONFIRMING_DRAWS):
-        weighted = Weighted(of, draw_weights(of.layout.design, "weighted", 0, number))
-        error = Compliers(weighted, found.support, **choices).raw - found.raw
+        weighted = Weighted(of, of.layout.design.resampled("weighted", 0, number))
+        error = Compliers(weighted, compliers.support, **choices).raw - compliers.raw
         ranges.append(np.ptp(error, axis=(0, 2)))
     return np.max(ranges, axis=0)
 
 
-def _monotone_checks(found: Compliers, parameters: Parameters) -> Iterator[Check]:
-    allowed = np.maximum(_KUIPER * _noise(found.weighted), 1e-6)
-    if (found.violation > allowed).any():  # clusters and sparse controls add to the noise
-        allowed = np.maximum(allowed, _drawn_noise(found, parameters))
-    for name, fall, limit in zip(("untreated", "treated"), found.violation, allowed, strict=True):
+def _monotone_checks(compliers: Compliers, parameters: Parameters) -> Iterator[Check]:
+    allowed = np.maximum(_KUIPER * _noise(compliers.weighted), 1e-6)
+    if (compliers.violation > allowed).any():  # clusters and sparse controls add to the noise
+        allowed = np.maximum(allowed, _drawn_noise(compliers, parameters))
+    for name, fall, limit in zip(
+        ("untreated", "treated"), compliers.violation, allowed, strict=True
+    ):
         problem = Note(
             f"The compliers' {name} distribution falls, or leaves [0, 1], by {fall:.2f} before it "
             f"is made monotone. Noise explains up to {limit:.2f}, so the model looks wrong here."
         )
         detail = f"largest fall in the distribution function; noise explains up to {limit:.2f}"
-        yield Check(f"monotone, {name}", round(fall, 9), detail, problem if fall > limit else None)
+        yield Check(
+            "monotone", round(fall, 9), detail, problem if fall > limit else None, f", {name}"
+        )
 
 
-def of_fit(rates: Rates, found: Compliers, parameters: Parameters) -> Iterator[Check]:
+def of_fit(rates: Rates, compliers: Compliers, parameters: Parameters) -> Iterator[Check]:
     """Every check of a fit."""
-    weighted, bounded = found.weighted, bool(parameters["bounded"])
+    weighted, bounded = compliers.weighted, bool(parameters["bounded"])
     yield rank_check(rates, weighted.of)
     yield _stability_check(parameters)
     yield support_check(weighted, bounded)
     yield _thin_check(weighted, bounded)
-    yield from _monotone_checks(found, parameters)
+    yield from _monotone_checks(compliers, parameters)
     if not bounded:
         yield from _borrowing_check(weighted)
-    if rates.layout.design.clusters is not None:
+    if rates.layout.design.sampling.clustered:
         yield cluster_check(weighted.of)

@@ -38,8 +38,9 @@ class Comparisons:
         self.pairs, self.cells = np.divmod(names // 2, layout.ncells)
 
         rows, later = rates.rows[entry], rates.later[entry]
-        run = 8 * owner[member] + 4 * design.d[rows].astype(np.int64) + later
-        run += 2 * (roles[rates.link[entry]] != CONTROL)
+        part = np.where(roles[rates.link[entry]] == CONTROL, CONTROLS_BEFORE, BEFORE) + later
+        arm = design.d[rows].astype(np.int64)
+        run = np.ravel_multi_index((owner[member], arm, part), (self.count, 2, 4))
         self.values, places = np.unique(design.y[rows], return_inverse=True)
         order = np.argsort(run * len(self.values) + places)
         self.rows, self.run, self.places = rows[order], run[order], places[order] + 1
@@ -64,12 +65,35 @@ class Comparisons:
         return f"{layout.time.name} {layout.pair_text(self.pairs[comparison])}{cell}"
 
     @cached_property
-    def clusters(self) -> Array:
+    def part(self) -> Array:
+        """Which of the four runs each entry is in, such as ``BEFORE``."""
+        return self.run % 4
+
+    @cached_property
+    def block(self) -> Array:
+        """Each entry's place in an array of comparisons by arms."""
+        return self.run // 4
+
+    @property
+    def arm(self) -> Array:
+        """Each entry's treatment."""
+        return self.block % 2
+
+    @property
+    def comparison(self) -> Array:
+        """Each entry's comparison."""
+        return self.block // 2
+
+    @property
+    def later(self) -> Array:
+        """Whether each entry is in the later of its two periods."""
+        return (self.part == CONTROLS_AFTER) | (self.part == AFTER)
+
+    @cached_property
+    def cluster_counts(self) -> Array:
         """The number of clusters of controls, and of switchers, in the period that has fewer."""
-        clusters = self.layout.design.clusters
-        if clusters is None:
-            return np.full(2, np.inf)
-        counts = [len(np.unique(clusters[self.rows[self.run % 4 == run]])) for run in range(4)]
+        sampling = self.layout.design.sampling
+        counts = [sampling.clusters_among(self.rows[self.part == part]) for part in range(4)]
         return np.reshape(counts, (2, 2)).min(axis=1)
 
     def sums(self, values: Array) -> Array:
@@ -131,7 +155,7 @@ class Weighted:
         """Jumps of the switchers' later outcomes: arms by places."""
         of, width = self.of, len(self.of.values) + 2
         by_run = (factors[..., None] * (np.arange(4) == AFTER)).ravel()
-        where = (of.run >> 2 & 1) * width + of.places
+        where = of.arm * width + of.places
         return np.bincount(where, self.weights * by_run[of.run], 2 * width).reshape(2, width)
 
     def carried(self, factors: Array, *, bounded: bool, tied: bool) -> Array:

@@ -67,27 +67,27 @@ def comparison_table(weighted: Weighted) -> pd.DataFrame:
     )
 
 
-def kinks(found: Compliers) -> list[float]:
+def kinks(compliers: Compliers) -> list[float]:
     """The quantiles q1 and q2 of section 5. In a mixture of comparisons, no one kink stands out."""
-    weighted, of = found.weighted, found.weighted.of
+    weighted, of = compliers.weighted, compliers.weighted.of
     arm = int(of.signs[0] == RISING)
     before, after, carried, _ = weighted.totals[0, arm]
     if of.count > 1 or not 0.0 < before < after or not carried:
         return []
     run = slice(*of.starts[4 * arm + CONTROLS_AFTER :][:2])
     reached = np.searchsorted(np.cumsum(weighted.weights[run]), [before, after - before])
-    levels = found.raw[[0, 1], arm, np.take(of.places[run], reached, mode="clip")]
-    low, high = found.regular
+    levels = compliers.raw[[0, 1], arm, np.take(of.places[run], reached, mode="clip")]
+    low, high = compliers.regular
     return sorted(round(float(level), 2) for level in levels if low < level < high)
 
 
-def defect(found: Compliers) -> str:
+def defect(compliers: Compliers) -> str:
     """What defective bounds mean for the estimands, or nothing if they are proper."""
-    low, high = found.regular
+    low, high = compliers.regular
     if (low, high) == (0.0, 1.0):
         return ""
     span = f"outside {low:.2f} to {high:.2f}" if low < high else "at every level"
-    if np.isfinite(found.support).all():
+    if np.isfinite(compliers.support).all():
         result = "have a bound that rests on support="
     else:
         result = "have an infinite bound unless support= gives the outcome's range"
@@ -97,39 +97,38 @@ def defect(found: Compliers) -> str:
     )
 
 
-def _identified(found: Compliers, parameters: Parameters) -> str:
-    of, pretest = found.weighted.of, Pretest(*parameters["pretest"])
+def _identified(compliers: Compliers, parameters: Parameters) -> str:
+    of, pretest = compliers.weighted.of, Pretest(*parameters["pretest"])
     earlier = of.sizes[..., BEFORE] > 0
+    kind = "point but for ties" if parameters["tied"] else "point"
     if parameters["bounded"]:
         what = "bounds (Theorem 4.3)"
     elif (of.borrowed & earlier).any():
-        what = "point (Theorem 4.2)"
+        what = f"{kind} (Theorem 4.2)"
     elif not earlier[:, 1].any() and not of.sizes[:, 0, AFTER].any():
-        what = "point (sharp changes-in-changes)"
+        what = f"{kind} (sharp changes-in-changes)"
     else:
-        what = f"point (Theorem 4.1{' and equation 7' if of.borrowed.any() else ''})"
-    if parameters["tied"] and not parameters["bounded"]:
-        what = what.replace("point", "point but for ties")
+        what = f"{kind} (Theorem 4.1{' and equation 7' if of.borrowed.any() else ''})"
     verdict = "is stable" if pretest.stable else "changes"
     evidence = f"the pretest finds that the controls' treatment rate {verdict} ({pretest})"
     return f"{what}, {'because' if parameters['automatic'] else 'as asked;'} {evidence}"
 
 
-def details(found: Compliers, parameters: Parameters) -> Iterator[tuple[str, str]]:
+def details(compliers: Compliers, parameters: Parameters) -> Iterator[tuple[str, str]]:
     """Lines for the head of the summary."""
-    of, layout = found.weighted.of, found.weighted.of.layout
+    of, layout = compliers.weighted.of, compliers.weighted.of.layout
     pairs = listing(map(layout.pair_text, np.unique(of.pairs)), 4)
     cells = f", in {len(np.unique(of.cells)):,} covariate cells" if layout.ncells > 1 else ""
     pooled = "; each counts by its compliers" if of.count > 1 else ""
     yield "Compares", f"{layout.time.name} {pairs}{cells}{pooled}"
-    yield "Identifies", _identified(found, parameters)
+    yield "Identifies", _identified(compliers, parameters)
     if parameters["tied"]:
         yield "Ties", "a tied outcome has a range of ranks, which gives Athey and Imbens' bounds"
-    if np.isfinite(found.support).any():
-        yield "Support", f"{found.support[0]:g} to {found.support[1]:g}"
+    if np.isfinite(compliers.support).any():
+        yield "Support", f"{compliers.support[0]:g} to {compliers.support[1]:g}"
     if parameters["bounded"]:
-        low, high = found.regular
+        low, high = compliers.regular
         valid = f"inference is valid from {low:.2f} to {high:.2f}"
-        if bent := kinks(found):
+        if bent := kinks(compliers):
             valid += f", except at the bounds' kinks ({listing(bent)})"
         yield "Quantiles", valid if low < high else "none has both bounds set by the data"

@@ -14,8 +14,8 @@ Support = tuple[float, float]
 def invert(curves: Array, points: Array, levels: Array) -> Array:
     """Left inverses of monotone curves. ``points`` has one more entry, for a level never met."""
     rows = np.clip(curves, 0.0, 1.0).reshape(-1, curves.shape[-1])
-    found = [np.searchsorted(row, np.maximum(levels - GUARD, GUARD)) for row in rows]
-    return points[np.array(found)].reshape(*curves.shape[:-1], len(levels))
+    places = [np.searchsorted(row, np.maximum(levels - GUARD, GUARD)) for row in rows]
+    return points[np.array(places)].reshape(*curves.shape[:-1], len(levels))
 
 
 class Compliers:
@@ -66,8 +66,8 @@ class Compliers:
 
     def cdf(self, y: Array) -> Array:
         """The curves at any outcomes."""
-        found = self.curves[..., np.searchsorted(self.values, y, "right")]
-        return np.where(y < self.support[0], 0.0, np.where(y >= self.support[1], 1.0, found))
+        shares = self.curves[..., np.searchsorted(self.values, y, "right")]
+        return np.where(y < self.support[0], 0.0, np.where(y >= self.support[1], 1.0, shares))
 
     def quantiles(self, levels: Array) -> Array:
         """The upper curve gives the lower quantile. Mass that is missing lies at the support."""

@@ -1,6 +1,6 @@
 """The estimator: its choices, made once on the full sample, and its functionals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array, Parameters
+from cipy.design.target import Target
 from cipy.errors import IdentificationError
-from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.grids import OutcomeGrid, pooled_thresholds
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.functionals import Functional, functional
+from cipy.estimation.grids import OutcomeGrid, pooled_thresholds
 from cipy.models.fuzzy_cic import checks, describe
 from cipy.models.fuzzy_cic.comparisons import Comparisons, Weighted
 from cipy.models.fuzzy_cic.distributions import Compliers, Support
@@ -19,6 +21,11 @@ from cipy.models.fuzzy_cic.roles import Pretest, earlier_roles, switching
 from cipy.models.fuzzy_cic.subgroups import Scope, scope_of
 from cipy.models.fuzzy_cic.transport import GUARD
 from cipy.numerics.noise import Noise
+
+_COMPLIERS = (
+    "Compliers are those in a switching group whose treatment differs between two periods. "
+    "Effects are for the later period."
+)
 
 
 class FuzzyEstimator(Estimator):
@@ -36,7 +43,6 @@ class FuzzyEstimator(Estimator):
     populations = ("compliers",)
     default_population = "compliers"
     refits = 499
-    eager = ("cdf", "quantiles", "means", "wald")
 
     def __init__(self, rates: Rates, roles: Array, identification: str, support: Support) -> None:
         design = rates.layout.design
@@ -44,8 +50,8 @@ class FuzzyEstimator(Estimator):
         self.comparisons = Comparisons(rates, roles)
         checks.require_clusters(self.comparisons)
         # The compliers' outcomes are those of later periods, so earlier ones set no threshold.
-        later = np.unique(self.comparisons.rows[self.comparisons.run % 2 == 1])
-        self._later = replace(design, y=design.y[later], weights=design.weights[later])
+        later = np.unique(self.comparisons.rows[self.comparisons.later])
+        self._later = replace(design, y=design.y[later], sampling=design.sampling.subset(later))
         super().__init__(design, pooled_thresholds(self._later, None), np.array([0.0, 1.0]))
         self._scoped = self.headline, Scope(self.comparisons)
         self._placebos: dict[int, Comparisons] = {}
@@ -56,7 +62,24 @@ class FuzzyEstimator(Estimator):
         return OutcomeGrid(self._later.y, self._later.weights, self.thresholds)
 
     def pinned(self) -> dict[str, Any]:
-        return {"control": self.comparisons.roles}
+        return {"roles": self.comparisons.roles}
+
+    def eager(self) -> list[Functional]:
+        return [self.shares(), self.quantiles(), self.means(), self.wald()]
+
+    def dof(self, target: Target) -> float:
+        return float(self.scope(target).comparisons.cluster_counts.min() - 1.0)
+
+    def check_target(self, target: Target) -> None:
+        comparisons = self.scope(target).comparisons
+        checks.require_clusters(comparisons)
+        for check in checks.rank_check(self.rates, comparisons), checks.cluster_check(comparisons):
+            if check.problem:
+                check.problem.issue()
+
+    def remarks(self, parameters: Parameters, target: Target) -> list[str]:
+        defect = describe.defect(self.compliers(parameters, self.design.weights, target))
+        return [_COMPLIERS, *[defect] * bool(defect)]
 
     def unidentified(self, population: str) -> IdentificationError:
         message = (
@@ -98,34 +121,41 @@ class FuzzyEstimator(Estimator):
         if latest is None or latest[0] is not weights or latest[1] is not target:
             bounded, tied = bool(parameters["bounded"]), bool(parameters["tied"])
             weighted = self.scope(target).weighted(weights)
-            found = Compliers(weighted, self.support, bounded=bounded, tied=tied)
-            latest = self._latest = weights, target, found
+            compliers = Compliers(weighted, self.support, bounded=bounded, tied=tied)
+            latest = self._latest = weights, target, compliers
         return latest[2]
 
-    def cdf(self, parameters: Parameters, weights: Array, target: Target, *y: float) -> Array:
+    @functional
+    def shares(
+        self, parameters: Parameters, weights: Array, target: Target, y: Array | None = None
+    ) -> Array:
         """Sides by arms by outcomes: monotone, but not clipped."""
-        points = np.array(y) if y else parameters["outcomes"]
+        points = parameters["outcomes"] if y is None else y
         return self.compliers(parameters, weights, target).cdf(points)
 
+    @functional
     def quantiles(
-        self, parameters: Parameters, weights: Array, target: Target, *levels: float
+        self, parameters: Parameters, weights: Array, target: Target, levels: Array | None = None
     ) -> Array:
         """Sides by arms by levels."""
-        points = np.array(levels) if levels else parameters["levels"]
+        points = parameters["levels"] if levels is None else levels
         return self.compliers(parameters, weights, target).quantiles(points)
 
+    @functional
     def means(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Sides by arms by 1."""
         return self.compliers(parameters, weights, target).means[..., None]
 
+    @functional
     def wald(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Sides by the three Wald ratios."""
-        found = self.compliers(parameters, weights, target)
-        outcome, corrected, treatment = found.weighted.linear_gaps()
-        did = outcome / treatment if abs(treatment) > GUARD * found.weighted.mass else np.nan
-        tc, means = corrected / found.weighted.compliers.sum(), found.stable_means
+        compliers = self.compliers(parameters, weights, target)
+        outcome, corrected, treatment = compliers.weighted.linear_gaps()
+        did = outcome / treatment if abs(treatment) > GUARD * compliers.weighted.mass else np.nan
+        tc, means = corrected / compliers.weighted.compliers.sum(), compliers.stable_means
         return np.array([[did, tc, means[side, 1] - means[1 - side, 0]] for side in (0, 1)])
 
+    @functional
     def treatment_rates(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Rates of the controls and of each kind of switcher, before and after."""
         return describe.pooled_rates(self.scope(target).weighted(weights))
@@ -139,34 +169,37 @@ class FuzzyEstimator(Estimator):
             self._placebos[lag] = Comparisons(self.rates, roles)
         return self._placebos[lag]
 
-    def placebo(self, parameters: Parameters, weights: Array, target: Target, *lags: int) -> Array:
+    @functional
+    def placebo(
+        self, parameters: Parameters, weights: Array, target: Target, lags: Sequence[int]
+    ) -> Array:
         """Sides by lags by the numerators of the three Wald ratios."""
-        found = np.empty((2, len(lags), 3))
+        gaps = np.empty((2, len(lags), 3))
         for k, lag in enumerate(lags):
             weighted = Weighted(self._required(lag), weights)
             if not weighted.mass:
                 raise IdentificationError("No switching group has rows in the earlier periods.")
             ones, tied = np.ones((weighted.of.count, 2)), bool(parameters["tied"])
             jumps = weighted.observed(ones) + weighted.carried(-ones, bounded=False, tied=tied)
-            found[:, k, :2] = weighted.linear_gaps()[:2]
-            found[:, k, 2] = jumps[::-1, :, 1:-1].sum(axis=1) @ weighted.of.values
-            found[:, k] /= weighted.mass
-        return found
+            gaps[:, k, :2] = weighted.linear_gaps()[:2]
+            gaps[:, k, 2] = jumps[::-1, :, 1:-1].sum(axis=1) @ weighted.of.values
+            gaps[:, k] /= weighted.mass
+        return gaps
 
     def _required(self, lag: int) -> Comparisons:
-        found, time = self.earlier(lag), self.rates.layout.time.name
-        if found is None:
+        earlier, time = self.earlier(lag), self.rates.layout.time.name
+        if earlier is None:
             raise IdentificationError(
                 f"A placebo at lag {lag} needs {lag + 1} periods of {time} before a switch, with "
                 "stable treatment rates in a switching group and in its controls. The data has "
                 "none. Add earlier periods, or use a shorter lag."
             )
-        return found
+        return earlier
 
     def details(self, parameters: Parameters) -> list[tuple[str, str]]:
-        found = self.compliers(parameters, self.design.weights, self.headline)
-        return list(describe.details(found, parameters))
+        compliers = self.compliers(parameters, self.design.weights, self.headline)
+        return list(describe.details(compliers, parameters))
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
-        found = self.compliers(parameters, self.design.weights, self.headline)
-        return checks.of_fit(self.rates, found, parameters)
+        compliers = self.compliers(parameters, self.design.weights, self.headline)
+        return checks.of_fit(self.rates, compliers, parameters)

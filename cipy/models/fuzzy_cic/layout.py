@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
+from cipy.design.design import Design, Grouping
+from cipy.design.treatment import affirmative
 from cipy.errors import DataError, listing
-from cipy.formula.design import Design, Grouping
+from cipy.formula.frames import sort_key
 from cipy.formula.matrices import level_name
-from cipy.formula.treatment import affirmative
 from cipy.numerics.linear import distinct_rows
 
 MAX_CELLS = 1_000
@@ -43,19 +44,19 @@ def _chronology(time: Grouping) -> Array:
 
 def _covariate_cells(design: Design) -> Array:
     """Each row's cell, numbered in the order of the covariates' values."""
-    found = distinct_rows(design.x.T[1:], design.nobs)
-    if len(found.first) > min(MAX_CELLS, max(design.nobs // 4, 1)):
+    cells = distinct_rows(design.x.T[1:], design.nobs)
+    if len(cells.first) > min(MAX_CELLS, max(design.nobs // 4, 1)):
         counts = {name: design.frame[name].nunique() for name in design.covariate_columns}
         name = max(counts, key=counts.__getitem__)
         raise DataError(
-            f"The covariates make {len(found.first):,} cells in {design.nobs:,} rows, and {name} "
+            f"The covariates make {len(cells.first):,} cells in {design.nobs:,} rows, and {name} "
             f"has {counts[name]:,} values. Changes-in-changes takes discrete covariates, with at "
             f"most {MAX_CELLS:,} cells that each occur in every period. Cut {name} into a few "
             "bins, as with pd.qcut, or drop it."
         )
     columns = (design.frame[name] for name in design.covariate_columns)
-    least = [(c.cat.codes if hasattr(c, "cat") else c).groupby(found.codes).min() for c in columns]
-    return np.argsort(np.lexsort([*design.x[found.first].T, *least[::-1]]))[found.codes]
+    least = [pd.Series(sort_key(c)).groupby(cells.codes).min() for c in columns]
+    return np.argsort(np.lexsort([*design.x[cells.first].T, *least[::-1]]))[cells.codes]
 
 
 class Layout:

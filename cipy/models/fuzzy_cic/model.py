@@ -1,6 +1,6 @@
 """The options of fuzzy changes-in-changes."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from cipy.errors import CipyError, DataError, Note, check_choice
-from cipy.inference.estimator import Estimator
+from cipy.estimation.estimator import Estimator
 from cipy.models.base import Model
 from cipy.models.fuzzy_cic.distributions import Support
 from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
 from cipy.models.fuzzy_cic.layout import Layout
 from cipy.models.fuzzy_cic.rates import Rates
+from cipy.models.fuzzy_cic.reader import FuzzyReader
 from cipy.models.fuzzy_cic.results import FuzzyResults
 from cipy.models.fuzzy_cic.roles import choose_roles
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FuzzyCIC(Model):
+class FuzzyCIC(Model[FuzzyResults]):
     """Effects on compliers in a difference-in-differences design, ``y ~ d | did(group, time)``.
 
     Covariates must be discrete: each combination of their values is compared on its own.
@@ -39,17 +40,16 @@ class FuzzyCIC(Model):
 
     method = "fuzzy_cic"
     _results = FuzzyResults
+    _reader = FuzzyReader
 
     identification: str = "auto"
     support: Any = None
     control: Any = None
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         check_choice("identification", self.identification, ["auto", "point", "bounds"])
-        support, rates, roles = self._support(), Rates(Layout(self.design)), self.control
-        # Saved results pin the role of every group in every pair of periods.
-        if not (isinstance(roles, np.ndarray) and roles.ndim == 2 and roles.dtype == np.int8):
-            roles = choose_roles(rates, self.control, notes)
+        support, rates = self._support(), Rates(Layout(self.design))
+        roles = pinned["roles"] if pinned else choose_roles(rates, self.control, notes)
         return FuzzyEstimator(rates, roles, self.identification, support)
 
     def _support(self) -> Support:

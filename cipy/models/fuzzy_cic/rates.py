@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
 from cipy._typing import Array
@@ -48,11 +47,11 @@ class Rates:
     @property
     def critical(self) -> float:
         """The pretest's threshold, sqrt(2 ln ln n), with Student's correction for clusters."""
-        design = self.layout.design
-        normal = np.sqrt(2.0 * np.log(np.log(max(design.nunits, 16))))
-        if design.clusters is None:
+        sampling = self.layout.design.sampling
+        normal = np.sqrt(2.0 * np.log(np.log(max(sampling.nunits, 16))))
+        if not sampling.clustered:
             return float(normal)
-        return float(-stdtrit(max(design.nunits, FEW_CLUSTERS) - 1, ndtr(-normal)))
+        return float(-stdtrit(max(sampling.nunits, FEW_CLUSTERS) - 1, ndtr(-normal)))
 
     def clear(self, tests: int) -> float:
         """A threshold that the largest of many t statistics seldom passes by chance."""
@@ -83,14 +82,11 @@ class Rates:
         return Changes(before, after, change[:count], t[:count])
 
     def _variance(self, sets: Array, scores: Array, count: int) -> Array:
-        design = self.layout.design
+        sampling = self.layout.design.sampling
         independent = np.bincount(sets, scores**2, count + 1)
-        if design.clusters is None:
+        if not sampling.clustered:
             return independent
-        codes, keys = pd.factorize(sets * design.nunits + design.clusters[self.rows])
-        owner = keys // design.nunits
-        clusters = np.bincount(owner, minlength=count + 1)
-        variance = np.bincount(owner, np.bincount(codes, scores) ** 2, count + 1)
+        variance, clusters = sampling.variances(scores, self.rows, sets, count + 1)
         variance = variance * clusters / np.maximum(clusters - 1, 1)
         return np.where(clusters < FEW_CLUSTERS, np.maximum(variance, independent), variance)
 
@@ -106,5 +102,5 @@ class Rates:
     def by_group(self) -> Changes:
         """Arrays of pairs by groups."""
         pairs, groups = self.shape[0], self.layout.ngroups
-        found = self.changes(np.arange(pairs)[:, None] * groups + self.layout.group_of)
-        return Changes(*(part.reshape(pairs, groups) for part in found))
+        changes = self.changes(np.arange(pairs)[:, None] * groups + self.layout.group_of)
+        return Changes(*(part.reshape(pairs, groups) for part in changes))

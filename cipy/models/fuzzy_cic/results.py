@@ -8,18 +8,19 @@ from numpy.typing import ArrayLike
 
 from cipy._typing import Array
 from cipy.errors import CipyError, Note, check_choice, check_count, check_flag
-from cipy.inference.draws import Sample
-from cipy.inference.grids import numbers
-from cipy.inference.intervals import HypothesisTest, Intervals
-from cipy.inference.shares import ShareIntervals
+from cipy.estimation.grids import numbers
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.inference.intervals.shares import ShareIntervals
+from cipy.inference.sample import Sample
 from cipy.models.fuzzy_cic import describe
-from cipy.models.fuzzy_cic.estimands import FuzzyEstimands
-from cipy.models.fuzzy_cic.intervals import met
+from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
+from cipy.models.fuzzy_cic.reader import FuzzyReader, met
 from cipy.models.fuzzy_cic.roles import Pretest
 from cipy.models.fuzzy_cic.transport import GUARD
-from cipy.results.estimate import Estimate, Labels
-from cipy.results.fitted import At
-from cipy.results.tables import Exact, Section
+from cipy.report.labels import Labels
+from cipy.results.estimate import Estimate
+from cipy.results.queries import At
+from cipy.results.results import Results
 
 _RATIOS = ("did", "tc", "cic")
 _DIFFERENCES = ("did - tc", "did - cic", "tc - cic")
@@ -38,13 +39,16 @@ def _between_cuts(cdf: Array) -> Array:
     return closed[..., 1:] - closed[..., ::-1, :, :-1]
 
 
-class FuzzyResults(FuzzyEstimands):
+class FuzzyResults(Results):
     """Results of ``method="fuzzy_cic"``."""
+
+    _estimator: FuzzyEstimator
+    _reader: FuzzyReader
 
     @property
     def identification(self) -> str:
         """ "point" or "bounds", as asked or as the pretest chose. Ties widen either."""
-        return "bounds" if self._parameters["bounded"] else "point"
+        return "bounds" if self._fit.parameters["bounded"] else "point"
 
     @property
     def quantile_range(self) -> tuple[float, float]:
@@ -52,14 +56,14 @@ class FuzzyResults(FuzzyEstimands):
 
         If there are none, the first number is not below the second.
         """
-        return self._compliers(self._estimator.headline).regular
+        return self._reader.compliers(self._estimator.headline).regular
 
     def comparisons(self) -> pd.DataFrame:
         """Who is compared with whom: a row for each pair of periods, cell and direction of change.
 
         ``weight`` is the row's share of the compliers.
         """
-        return describe.comparison_table(self._compliers(self._estimator.headline).weighted)
+        return describe.comparison_table(self._reader.compliers(self._estimator.headline).weighted)
 
     def first_stage(self) -> Estimate:
         """The treatment rates of the controls and of the switching groups, before and after."""
@@ -69,25 +73,15 @@ class FuzzyResults(FuzzyEstimands):
         )
         names = describe.role_names(estimator.comparisons).values()
         rows = [(name, period) for name in names for period in periods]
-        sample = self._sample("treatment_rates", estimator.headline)
+        sample = self._fit.sample(estimator.treatment_rates())
         shares = ShareIntervals(sample, np.array(self.nobs / len(rows)), np.array(False))
         what = f"Rate of {self._design.treatment.name}"
         labels = Labels(f"First stage: {what}", what, {"period": layout.time.name}, signed=False)
         return Estimate(shares, pd.DataFrame(rows, columns=["group", "period"]), labels)
 
-    def _first_stage_section(self) -> Section:
-        rates, comparisons, rows = self._estimator.rates, self._estimator.comparisons, []
-        for role, name in describe.role_names(comparisons).items():
-            before, after, change, t = (part[0] for part in rates.pooled(comparisons.roles == role))
-            rows.append(
-                [name, before, after, change, Exact(round(t, 2) if np.isfinite(t) else np.nan)]
-            )
-        caption = f"First stage: the rate of {self._design.treatment.name}"
-        return Section(caption, ["", "before", "after", "change", "t"], rows)
-
     def _ratio_intervals(self, bounds: Sample) -> Intervals:
         """The Wald ratios take the controls' rate to be stable, so only ties make them sets."""
-        return self._intervals(bounds, bool(self._parameters["tied"]))
+        return self._reader.intervals(bounds, bool(self._fit.parameters["tied"]))
 
     def _differences(self, ratios: Sample) -> Intervals:
         rounding = GUARD * np.ptp(self._design.y)
@@ -106,24 +100,26 @@ class FuzzyResults(FuzzyEstimands):
         ``differences=True`` gives their three differences, each with its test. The last two ratios
         are the compliers' average effect only if the controls' treatment rate is stable.
         """
-        query = self._query(None, where, at)
-        ratios, notes = self._sample("wald", query.target), [_NAMES]
-        if not Pretest(*self._parameters["pretest"]).stable:
+        target = self._target(None, where, at)
+        ratios, notes = self._fit.sample(self._estimator.wald(), target), [_NAMES]
+        if not Pretest(*self._fit.parameters["pretest"]).stable:
             moving = Note(
                 "The controls' treatment rate changes, so tc and cic do not estimate the "
                 "compliers' effect, and did does so only if the controls' effect is the same."
             )
             moving.issue()
             notes.append(moving.message)
-        found, names = self._differences(ratios), _DIFFERENCES
+        intervals, names = self._differences(ratios), _DIFFERENCES
         what = f"Difference between Wald ratios for {self._design.outcome}"
         if not check_flag("differences", differences):
-            tests = [f"{n}: {p:.3f}" for n, p in zip(names, found.pvalues(), strict=True) if p == p]
+            tests = [
+                f"{n}: {p:.3f}" for n, p in zip(names, intervals.pvalues(), strict=True) if p == p
+            ]
             notes += [f"p-values for no difference. {'; '.join(tests)}."] * bool(tests)
-            found, names = self._ratio_intervals(ratios), _RATIOS
+            intervals, names = self._ratio_intervals(ratios), _RATIOS
             what = f"Wald ratio for {self._design.outcome}"
-        labels = replace(self._labels(what, query), notes=tuple(notes))
-        return Estimate(found, pd.DataFrame({"estimator": names}), labels)
+        labels = replace(self._reader.labels(what, target), notes=tuple(notes))
+        return Estimate(intervals, pd.DataFrame({"estimator": names}), labels)
 
     def probability_effects(
         self, cuts: ArrayLike, *, where: str | None = None, at: At = None
@@ -132,23 +128,23 @@ class FuzzyResults(FuzzyEstimands):
 
         An interval holds its upper end, and the first and the last are open-ended.
         """
-        query, points = self._query(None, where, at), np.unique(numbers("cuts", cuts))
-        shares = self._clipped(query.target, points).map(_between_cuts)
+        target, points = self._target(None, where, at), np.unique(numbers("cuts", cuts))
+        shares = self._reader.clipped(target, points).map(_between_cuts)
         shares = met(shares.centred_at(np.clip(shares.value, 0.0, 1.0)), 1.0)
-        ceilings = self._ceilings(query.target, np.r_[points[0], points, points[-1]])
+        ceilings = self._reader.ceilings(target, np.r_[points[0], points, points[-1]])
         ceilings, effect = (
             np.minimum(ceilings[..., 1:], ceilings[..., :-1]),
             np.array([[-1.0, 1.0]]),
         )
-        found = self._share_effects(query.target, shares, effect, np.array(False), ceilings)
+        intervals = self._reader.share_effects(target, shares, effect, np.array(False), ceilings)
         ends = [f"{end:.10g}" for end in (-np.inf, *points, np.inf)]
         names = [
             f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(ends, ends[1:], strict=False)
         ]
         outcome = self._design.outcome
-        labels = self._labels("Effect on the share in each interval", query)
+        labels = self._reader.labels("Effect on the share in each interval", target)
         labels = replace(labels, coordinates={"interval": outcome})
-        return Estimate(found, pd.DataFrame({"interval": names}), labels)
+        return Estimate(intervals, pd.DataFrame({"interval": names}), labels)
 
     def test_dominance(
         self, null: str = "treated", *, where: str | None = None, at: At = None
@@ -159,8 +155,8 @@ class FuzzyResults(FuzzyEstimands):
         p-value rejects it. Evidence *for* dominance is to reject "equal" and one direction only.
         """
         hypothesis, claim = _DOMINANCE[check_choice("null", null, list(_DOMINANCE))]
-        found = self.dte(where=where, at=at).test(hypothesis)
-        return replace(found, null=f"the compliers' {self._design.outcome} {claim}")
+        verdict = self.dte(where=where, at=at).test(hypothesis)
+        return replace(verdict, null=f"the compliers' {self._design.outcome} {claim}")
 
     def placebo(self, lags: int | ArrayLike = 1) -> Estimate:
         """The numerators of the three Wald ratios, ``lags`` periods before each switch.
@@ -172,7 +168,7 @@ class FuzzyResults(FuzzyEstimands):
         steps = list(dict.fromkeys(check_count("lags", lag, 1, 10_000) for lag in given))
         if not steps:
             raise CipyError("lags is empty. Give one lag or more, as in [1, 2].")
-        sample = self._sample("placebo", self._estimator.headline, *steps)
+        sample = self._fit.sample(self._estimator.placebo(steps))
         rows = [(lag, name) for lag in steps for name in _RATIOS]
         what = f"Placebo gap in the mean of {self._design.outcome}"
         labels = Labels(what, what, {"lag": "lag"}, notes=(_NAMES,))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import IdentificationError, listing
-from cipy.formula.design import Design
-from cipy.inference.estimator import Target
 from cipy.models.fuzzy_cic.comparisons import Comparisons, Weighted
 from cipy.models.fuzzy_cic.layout import Layout
 from cipy.models.fuzzy_cic.rates import Rates
@@ -35,9 +35,9 @@ class Scope(NamedTuple):
 def _moved_cells(layout: Layout, moved: Design) -> Array:
     """The cell of each row once its covariates are set, or -1 if the data has no such cell."""
     known = layout.design.x[np.unique(layout.cell, return_index=True)[1]]
-    found, tolerance = distinct_rows(moved.x.T, moved.nobs), 1e-9 * np.abs(known).max(axis=0)
-    matches = [(np.abs(known - row) <= tolerance).all(axis=1) for row in moved.x[found.first]]
-    return np.array([match.argmax() if match.any() else -1 for match in matches])[found.codes]
+    profiles, tolerance = distinct_rows(moved.x.T, moved.nobs), 1e-9 * np.abs(known).max(axis=0)
+    matches = [(np.abs(known - row) <= tolerance).all(axis=1) for row in moved.x[profiles.first]]
+    return np.array([match.argmax() if match.any() else -1 for match in matches])[profiles.codes]
 
 
 def scope_of(rates: Rates, roles: Array, target: Target) -> Scope:

@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import DataError, IdentificationError, Note, listing
-from cipy.formula.design import Design
-from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.first_stage import WEAK_F, conditional_strengths, strength_check
-from cipy.inference.processes import mass_point_check
-from cipy.models.ivqr.inverse import Problem, ScoreTest, Solution
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.first_stage import (
+    conditional_strengths,
+    strength_check,
+    weakness_check,
+)
+from cipy.estimation.functionals import functional
+from cipy.estimation.mesh import mass_point_check
+from cipy.models.ivqr.inverse import LevelFit, Problem, ScoreTest
 from cipy.numerics.linear import blocks
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
@@ -47,45 +53,41 @@ class IVQREstimator(Estimator):
         if start is not None:
             old = problem.inside(start["process"][:, self.design.x.shape[1] :])
         middle = int(np.argmin(np.abs(self.levels - 0.5)))
-        found: dict[int, Solution] = {}
+        fits: dict[int, LevelFit] = {}
         for k in [*range(middle, count), *range(middle - 1, -1, -1)]:
             near = k - int(np.sign(k - middle))
             effect, line = old[k], None
             if k != middle:
-                effect, line = effect + found[near].effect - old[near], found[near].line
+                effect, line = effect + fits[near].effect - old[near], fits[near].line
             tolerance = 1e-7 if start is None else 0.05
-            found[k] = problem.solve(float(self.levels[k]), effect, line, tolerance)
-        ordered = [found[k] for k in range(count)]
+            fits[k] = problem.solve(float(self.levels[k]), effect, line, tolerance)
+        ordered = [fits[k] for k in range(count)]
         return {
             "process": np.array([problem.outside(own.effect, own.line) for own in ordered]),
             "process.status": np.array([own.status for own in ordered], dtype=np.int8),
         }
 
+    @functional
     def process(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Levels by columns."""
         return parameters["process"]
 
-    def cdf(
-        self,
-        parameters: Parameters,
-        weights: Array,
-        target: Target,
-        doses: tuple[float, ...] | None = None,
-    ) -> Array:
+    @functional
+    def cdf_at(self, parameters: Parameters, weights: Array, target: Target, doses: Array) -> Array:
         """Doses by thresholds: each row's rearranged process, inverted and averaged."""
-        at, chosen = target.design, self.doses if doses is None else doses
+        at = target.design
         totals = at.profiles.total(target.weigh(weights))
         if not totals.any():
             raise DataError("No row of the subgroup is in this draw.")
-        used, found = np.flatnonzero(totals), np.zeros((len(chosen), len(self.thresholds)))
+        used, cdf = np.flatnonzero(totals), np.zeros((len(doses), len(self.thresholds)))
         for part in blocks(len(used), 4096):
             rows, shares = at.profiles.first[used[part]], totals[used[part]] / totals.sum()
-            for own, dose in zip(found, chosen, strict=True):
+            for own, dose in zip(cdf, doses, strict=True):
                 matrix = at.structural(rows, dose)
                 own += process_cdf(
                     matrix, parameters["process"], self.levels, shares, self.thresholds
                 )
-        return found
+        return cdf
 
     @cached_property
     def score_test(self) -> ScoreTest:
@@ -126,14 +128,13 @@ class IVQREstimator(Estimator):
 
     def _separate_strength(self) -> Check:
         design, least = self.design, conditional_strengths(self.design).min()
-        problem = Note(
+        message = (
             f"The instruments barely tell {listing(design.treatment_terms.names)} apart (F = "
             f"{least:.1f}). Estimates may be far off, and intervals too narrow. test_effect() "
-            "stays valid.",
-            "weak",
+            "stays valid."
         )
-        detail = f"least F of a treatment term given the others; want over {WEAK_F:g}"
-        return Check("conditional F", least, detail, problem if least < WEAK_F else None)
+        measure = "least F of a treatment term given the others"
+        return weakness_check("conditional F", least, measure, message)
 
     def pinned(self) -> dict[str, Any]:
         return super().pinned() | {"mesh": self.levels}

@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import IdentificationError, listing
-from cipy.formula.design import Design
-from cipy.inference.first_stage import unit_totals
 from cipy.numerics import normal
 from cipy.numerics.linear import Basis
 from cipy.numerics.newton import Status
@@ -49,7 +48,7 @@ class ReusableSolver(QuantileSolver):
         return self.solve(level, start)
 
 
-class Solution(NamedTuple):
+class LevelFit(NamedTuple):
     """The fit at one level, in a problem's own coordinates."""
 
     effect: Array
@@ -101,14 +100,14 @@ class Problem:
     def outside(self, effect: Array, line: Array) -> Array:
         """Coefficients on the design's covariates and treatment terms."""
         own = self._terms_back @ effect
-        found = self._x_back @ (line[: self.x.shape[1]] - self._explained @ own)
-        return self.spread * np.r_[found, own] + self.centre * np.eye(1, len(found) + len(own))[0]
+        slopes = self._x_back @ (line[: self.x.shape[1]] - self._explained @ own)
+        return self.spread * np.r_[slopes, own] + self.centre * np.eye(1, len(slopes) + len(own))[0]
 
     def inside(self, effect: Array) -> Array:
         """Coefficients on the design's treatment terms, in this problem's coordinates."""
         return np.linalg.solve(self._terms_back, effect.T).T / self.spread
 
-    def solve(self, level: float, effect: Array, line: Array | None, tolerance: float) -> Solution:
+    def solve(self, level: float, effect: Array, line: Array | None, tolerance: float) -> LevelFit:
         """The effect that leaves the instruments nothing to explain, searched from ``effect``.
 
         ``tolerance`` is in rough standard errors of the instruments' coefficients.
@@ -144,7 +143,7 @@ class Problem:
             noise = np.sqrt(level * (1.0 - level)) / normal.pdf(ndtri(level))
             solved = np.abs(lines[effect.tobytes()][split:]).max() < noise * unit
         status = Status.CONVERGED if solved else Status.BOUNDARY
-        return Solution(effect, lines[effect.tobytes()], status)
+        return LevelFit(effect, lines[effect.tobytes()], status)
 
 
 def _constant(net: Array, terms: Array) -> bool:
@@ -177,12 +176,10 @@ class ScoreTest:
         # Fitting the covariates absorbs their density-weighted projection of the instruments.
         weighted = x.T * _near_the_line(residuals, weights, level, design.nobs)
         net = self._z - x @ np.linalg.solve(weighted @ x, weighted @ self._z)
-        if design.clusters is None:
-            parts = net * (weights * np.sqrt(level * (1.0 - level)))[:, None]
-        else:
-            parts = unit_totals(design, scores[:, None] * net)
-        total = scores @ net
-        return float(total @ np.linalg.pinv(parts.T @ parts, hermitian=True) @ total)
+        # An independent row's score has a known variance.
+        sizes = scores if design.sampling.clustered else weights * np.sqrt(level * (1.0 - level))
+        total, variance = scores @ net, design.sampling.covariance(sizes[:, None] * net)
+        return float(total @ np.linalg.pinv(variance, hermitian=True) @ total)
 
     def accepted(
         self, level: float, estimate: float, critical: float, points: int

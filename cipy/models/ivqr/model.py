@@ -1,21 +1,23 @@
 """The options of IV quantile regression."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from cipy.errors import Note
-from cipy.inference.estimator import Estimator
-from cipy.inference.grids import Grid, dose_grid, outcome_thresholds
-from cipy.inference.processes import read_mesh, require_spread
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.grids import Grid, dose_grid, outcome_thresholds
+from cipy.estimation.mesh import read_mesh, require_spread
 from cipy.models.base import Model
 from cipy.models.ivqr.estimator import IVQREstimator
-from cipy.models.ivqr.results import IVQRResults
+from cipy.models.ivqr.results import IVQRReader, IVQRResults
 
 #: Tail levels are added while this many rows lie beyond them.
 _TAIL_ROWS = 20.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IVQR(Model):
+class IVQR(Model[IVQRResults]):
     """Instrumental-variable quantile regression, under rank similarity, for any treatment.
 
     Parameters
@@ -31,12 +33,13 @@ class IVQR(Model):
 
     method = "ivqr"
     _results = IVQRResults
+    _reader = IVQRReader
 
     mesh: Grid = 39
     y_grid: Grid = None
     d_grid: Grid = None
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design = self.design
         levels = read_mesh(self.mesh, _TAIL_ROWS / design.nobs)
         require_spread(design, self.method)

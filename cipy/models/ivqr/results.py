@@ -1,6 +1,6 @@
 """What only IV quantile regression reports: its process, and inference for weak instruments."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,23 +8,34 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, chdtri
 
 from cipy._typing import Array
+from cipy.design.target import Target
 from cipy.errors import CipyError, Note, check_count, check_number, listing
-from cipy.inference.estimator import Target
-from cipy.inference.grids import MAX_POINTS, numbers
-from cipy.inference.intervals import HypothesisTest, Intervals
-from cipy.inference.processes import coefficient_table, within_mesh
+from cipy.estimation.grids import MAX_POINTS, numbers
+from cipy.estimation.mesh import within_mesh
+from cipy.inference.intervals.base import HypothesisTest, Intervals
 from cipy.models.ivqr.estimator import IVQREstimator
-from cipy.results.estimate import Estimate, Labels
-from cipy.results.fitted import Curves
-from cipy.results.results import HEADLINE_QUANTILES, Results
+from cipy.report.labels import Labels
+from cipy.results.coefficients import coefficient_table
+from cipy.results.estimate import Estimate
+from cipy.results.headline import HEADLINE_QUANTILES
+from cipy.results.queries import Curves
+from cipy.results.reader import Reader
+from cipy.results.results import Results
+
+
+class IVQRReader(Reader):
+    """Quantiles exist only between the levels fitted."""
+
+    estimator: IVQREstimator
+
+    def quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        return super().quantiles(target, curves, within_mesh(levels, self.estimator.levels))
 
 
 class IVQRResults(Results):
     """Results of ``method="ivqr"``."""
 
-    @property
-    def _ivqr(self) -> IVQREstimator:
-        return cast(IVQREstimator, self._estimator)
+    _estimator: IVQREstimator
 
     @property
     def _units(self) -> Array:
@@ -33,9 +44,6 @@ class IVQRResults(Results):
         gap = np.ptp(design.treatment.amounts(doses)) if design.treatment.kind == "binary" else 1.0
         return np.repeat([1.0, gap], [design.x.shape[1], len(design.treatment_terms.names)])
 
-    def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
-        return super()._quantiles(target, curves, within_mesh(levels, self._ivqr.levels))
-
     def coefficients(self, quantiles: ArrayLike | None = None, terms: Any = None) -> Estimate:
         """The coefficient process, for all ``terms`` or those named.
 
@@ -43,8 +51,8 @@ class IVQRResults(Results):
         """
         design = self._design
         sample, rows = coefficient_table(
-            self._sample("process", self._estimator.headline).map(lambda a: a / self._units),
-            self._ivqr.levels,
+            self._fit.sample(self._estimator.process()).map(lambda a: a / self._units),
+            self._estimator.levels,
             [*design.x_names, *design.treatment_terms.names],
             quantiles,
             terms,
@@ -58,7 +66,7 @@ class IVQRResults(Results):
         The test keeps its size however weak the instruments are, and needs no draws. With several
         terms in the treatment, give one value for each, or one for all.
         """
-        names, test = self._design.treatment_terms.names, self._ivqr.score_test
+        names, test = self._design.treatment_terms.names, self._estimator.score_test
         level, values = (
             check_number("quantile", quantile, 0, 1, strict=True),
             numbers("value", value),
@@ -83,7 +91,7 @@ class IVQRResults(Results):
         can have several pieces, and infinite ends. An empty set has NaN for both. ``points`` is
         the size of the grid that is searched; a piece that lies between two of them is missed.
         """
-        names, test = self._design.treatment_terms.names, self._ivqr.score_test
+        names, test = self._design.treatment_terms.names, self._estimator.score_test
         if len(names) > 1:
             raise CipyError(
                 f"A confidence set needs one term in the treatment, but there are {len(names)} "
@@ -93,9 +101,9 @@ class IVQRResults(Results):
         points, unit = check_count("points", points, 21, MAX_POINTS), self._units[-1]
         asked = HEADLINE_QUANTILES if quantiles is None else quantiles
         rows = []
-        for level in within_mesh(asked, self._ivqr.levels):
+        for level in within_mesh(asked, self._estimator.levels):
             estimate = float(
-                np.interp(level, self._ivqr.levels, self._parameters["process"][:, -1])
+                np.interp(level, self._estimator.levels, self._fit.parameters["process"][:, -1])
             )
             pieces = test.accepted(level, estimate, critical, points)
             if not pieces:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from cipy._typing import Array
+from cipy.models.rotated_qr.copulas import orthonormal_polynomials
 from cipy.models.rotated_qr.families import Family, Rotation
-from cipy.numerics.copulas import orthonormal_polynomials
 from cipy.numerics.linear import Basis, blocks, distinct_rows
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
@@ -67,7 +67,7 @@ class CopulaFit(NamedTuple):
     variance: float = 0.0  #: of the first parameter, as the model has it
 
 
-class Arm:
+class ArmRows:
     """The rows of one arm, under one set of positive weights."""
 
     def __init__(

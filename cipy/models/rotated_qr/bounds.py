@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.design.target import Target
 from cipy.errors import DataError
-from cipy.formula.design import Design
-from cipy.inference.draws import Sample
-from cipy.inference.estimator import Target
-from cipy.inference.first_stage import instrument_pull
-from cipy.inference.intervals import Intervals, Limits
+from cipy.estimation.first_stage import instrument_pull
+from cipy.inference.intervals.base import Intervals, Limits
+from cipy.inference.sample import Sample
 from cipy.models.rotated_qr.propensity import BinaryFit
 from cipy.numerics.linear import Basis, weighted_quantile
 
@@ -29,11 +29,11 @@ def _favourable_rows(design: Design) -> list[Array]:
         x = design.x @ Basis(design.x, design.weights).transform
         pull = pull - x @ ((design.weights * pull) @ x) / design.nobs
     pull = np.round(pull / max(np.abs(pull).max(), 1e-300), 10)
-    share, found = np.array([min(1.5 * design.nobs ** (-1.0 / 3.0), 0.5)]), []
+    share, favoured = np.array([min(1.5 * design.nobs ** (-1.0 / 3.0), 0.5)]), []
     for key in (pull, -pull):
         cut = weighted_quantile(key, share, design.weights)[0]
-        found.append(key < cut if key.min() < cut == key.max() else key <= cut)
-    return found
+        favoured.append(key < cut if key.min() < cut == key.max() else key <= cut)
+    return favoured
 
 
 class Steps:
@@ -64,7 +64,7 @@ class Bounds:
 
     def steps(self, weights: Array, target: Target) -> list[Steps]:
         """Each arm's bounds."""
-        design, found = self.design, []
+        design, steps = self.design, []
         for number, (rows, logit) in enumerate(zip(self._favoured, self._logits, strict=True)):
             chance = logit.predict(design.x, logit.fit(weights)[0])
             masses = target.weigh(weights) * rows / np.maximum(chance, 1e-12)
@@ -77,8 +77,8 @@ class Bounds:
                 )
             masses *= covered.sum() / target.weigh(weights).sum() / masses.sum()
             own = self._order[((design.d == number) & (masses > 0.0))[self._order]]
-            found.append(Steps(design.y[own], masses[own]))
-        return found
+            steps.append(Steps(design.y[own], masses[own]))
+        return steps
 
     def shares(self, weights: Array, target: Target, points: Array) -> Array:
         """``Steps.shares`` at points given as sides by arms by any number."""
@@ -88,7 +88,7 @@ class Bounds:
         )
 
 
-class BoundIntervals(Intervals):
+class WoodruffIntervals(Intervals):
     """Inverts the bounding distributions at levels moved outward by their standard errors.
 
     This is Woodruff's interval. Unlike the bounds' own draws, it copes with infinite ends.
@@ -102,12 +102,17 @@ class BoundIntervals(Intervals):
     def __init__(self, steps: list[Steps], shares: Sample, levels: Array, contrast: Array) -> None:
         """``shares`` is sides by arms by levels; ``contrast`` weighs the arms for each curve."""
         unknown = np.full(len(contrast) * len(levels), np.nan)
-        draws = None if shares.draws is None else np.zeros((2, len(unknown)))
+        draws = None if shares.draws is None else np.zeros((len(shares.draws), len(unknown)))
         super().__init__(Sample(unknown, draws, dof=shares.dof))
         self._steps, self._levels, self._contrast = steps, levels, contrast
         self._shares = Intervals(shares)
         self._ends = self._moved(np.zeros((2, 2, len(contrast), len(levels))))
         self.values = np.where(self._ends[0] == self._ends[1], self._ends[0], np.nan)
+
+    @cached_property
+    def deviations(self) -> Array:
+        """The bounds have no draws of their own."""
+        return np.zeros((len(self._shares.deviations), len(self.values)))
 
     def _moved(self, margins: Array) -> Limits:
         """The bounds at levels moved by ``margins``: sides by arms by curves by levels."""

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
 from cipy.errors import Note, listing
-from cipy.formula.design import Design
+from cipy.estimation.checks import variation_check
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import strength_check
+from cipy.estimation.grids import OutcomeGrid
+from cipy.estimation.mesh import mass_point_check
 from cipy.formula.matrices import level_name
-from cipy.inference.checks import variation_check
-from cipy.inference.estimator import Check
-from cipy.inference.first_stage import strength_check
-from cipy.inference.grids import OutcomeGrid
-from cipy.inference.processes import mass_point_check
 from cipy.models.rotated_qr.families import Family
 from cipy.numerics.newton import Status
 
@@ -33,9 +33,7 @@ def first_step(
     deciles = np.searchsorted(np.quantile(scores, np.arange(1, 10) / 10), scores)
     groups = deciles if values is None else values.codes
     errors = design.weights * (design.d - scores)
-    cells = groups * design.nunits + design.units
-    distinct, codes = np.unique(cells, return_inverse=True)
-    variance = np.bincount(distinct // design.nunits, np.bincount(codes, errors) ** 2)
+    variance = design.sampling.variances(errors, np.arange(design.nobs), groups, 0)[0]
     # A group with one treatment throughout has residuals of one sign, however good the fit.
     floor = np.bincount(groups, design.weights**2 * scores * (1.0 - scores))
     misfit = np.abs(np.bincount(groups, errors)) / np.sqrt(np.maximum(variance, floor) + 1.0)
@@ -75,7 +73,9 @@ def copula(parameters: Parameters, number: int, who: str, family: Family) -> Ite
         "weak",
     )
     detail = f"share of the information about the dependence; want under {_WEAK_SHARE}"
-    yield Check(f"penalty share, {who}", share, detail, problem if share > _WEAK_SHARE else None)
+    yield Check(
+        "penalty share", share, detail, problem if share > _WEAK_SHARE else None, f", {who}"
+    )
 
     status, criterion = (parameters[f"copula.{key}"][number] for key in ("status", "criterion"))
     limit = chdtri(parameters["copula"][number].size, 0.01)
@@ -84,7 +84,7 @@ def copula(parameters: Parameters, number: int, who: str, family: Family) -> Ite
         f"{np.sqrt(criterion):.1f} standard errors from zero. Try another family or order."
     )
     detail = f"squared length of the moments in standard errors; want under {limit:.1f}"
-    yield Check(f"moments, {who}", criterion, detail, problem if criterion > limit else None)
+    yield Check("moments", criterion, detail, problem if criterion > limit else None, f", {who}")
 
     endings = {
         Status.FAILED: "did not converge, and is kept at the best value found",
@@ -92,7 +92,7 @@ def copula(parameters: Parameters, number: int, who: str, family: Family) -> Ite
     }
     odd = Note(f"The copula of the {who} {endings[status]}.") if status in endings else None
     detail = "1 if the copula is at the edge of its family or did not converge; want 0"
-    yield Check(f"irregular fit, {who}", odd is not None, detail, odd)
+    yield Check("irregular fit", odd is not None, detail, odd, f", {who}")
 
 
 def reach(design: Design, parameters: Parameters, number: int, who: str, levels: Array) -> Check:
@@ -106,4 +106,4 @@ def reach(design: Design, parameters: Parameters, number: int, who: str, levels:
         "of that potential outcome's ranks. Quantiles there, and means, are pulled inward."
     )
     detail = "share of ranks beyond which under one row is expected; want under 0.05"
-    return Check(f"hidden tail, {who}", hidden, detail, problem if hidden > 0.05 else None)
+    return Check("hidden tail", hidden, detail, problem if hidden > 0.05 else None, f", {who}")

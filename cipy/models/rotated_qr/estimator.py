@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import TAKERS, Target
 from cipy.errors import DataError, IdentificationError, listing
-from cipy.formula.design import Design
-from cipy.inference.checks import approach
-from cipy.inference.estimator import Check, Estimator, Target
+from cipy.estimation.checks import approach
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.functionals import Functional, functional
 from cipy.models.rotated_qr import checks
-from cipy.models.rotated_qr.arm import BLOCK, Arm, CopulaFit, Dependence
+from cipy.models.rotated_qr.arm import BLOCK, ArmRows, CopulaFit, Dependence
 from cipy.models.rotated_qr.bounds import Bounds
 from cipy.models.rotated_qr.families import Family
 from cipy.models.rotated_qr.propensity import Propensity
@@ -22,11 +24,9 @@ from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
 from cipy.numerics.processes import process_cdf
 
-_WHO = ("untreated", "treated")
-
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class RotatedSettings:
     """The checked options."""
 
     family: Family
@@ -52,10 +52,11 @@ class RotatedEstimator(Estimator):
         "the instrument is independent of potential outcomes and selection given the covariates; "
         "one latent rank decides treatment; each arm has linear quantiles and the copula named"
     )
-    eager = ("cdf", "means")
-    selected_populations = _WHO
+    selected_populations = TAKERS
 
-    def __init__(self, propensity: Propensity, thresholds: Array, settings: Settings) -> None:
+    def __init__(
+        self, propensity: Propensity, thresholds: Array, settings: RotatedSettings
+    ) -> None:
         design = propensity.design
         super().__init__(design, thresholds, np.array(design.treatment.doses))
         self.propensity, self.settings, self.family = propensity, settings, settings.family
@@ -63,7 +64,7 @@ class RotatedEstimator(Estimator):
         self._x = self.added.with_curves(design).x
         self.populations = ("all", "treated", "untreated")
         if len(settings.arms) == 1:
-            self.populations = (_WHO[1 - settings.arms[0]],)
+            self.populations = (TAKERS[1 - settings.arms[0]],)
         terms = design.x[:, settings.columns]
         self.whiten = orthonormaliser(terms, design.weights)
         self.dependence = Dependence(self.family, terms @ self.whiten, settings.penalty)
@@ -78,19 +79,20 @@ class RotatedEstimator(Estimator):
         """The rows whose own treatment is too unlikely for their rotated levels to be trusted."""
         return np.where(self.design.d == 1.0, scores, 1.0 - scores) < self.settings.trim
 
-    def _arm(self, number: int, scores: Array, weights: Array) -> Arm:
+    def _arm(self, number: int, scores: Array, weights: Array) -> ArmRows:
         design, cells = self.design, self.design.cells
         kept = weights * (design.d == number) * ~self.trimmed(scores)
         totals = cells.total(kept)
         used = np.flatnonzero(totals)
         if len(used) <= self._x.shape[1]:
             raise DataError(
-                f"Too few {_WHO[number]} rows are left to fit. Use fewer covariates, or lower trim."
+                f"Too few {TAKERS[number]} rows are left to fit. Use fewer covariates, or "
+                "lower trim."
             )
         rows, own = cells.first[used], cells.total(kept * scores)[used] / totals[used]
         data = design.y[rows], self._x[rows], self.dependence.terms[rows]
         shifted = self.propensity.shifted[rows] if self.settings.robust else None
-        return Arm(self.dependence, bool(number), data, own, totals[used], shifted)
+        return ArmRows(self.dependence, bool(number), data, own, totals[used], shifted)
 
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
@@ -161,13 +163,14 @@ class RotatedEstimator(Estimator):
                     ranks = self.family.levels(coordinates, u, scores[part], treated).T
                 yield number, x, totals[used[part]], ranks
 
+    @functional
     def cdf(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Arms by thresholds."""
-        found, levels = np.zeros((2, len(self.thresholds))), self.settings.levels
+        cdf, levels = np.zeros((2, len(self.thresholds))), self.settings.levels
         for number, x, shares, ranks in self._people(parameters, weights, target, levels):
             process = parameters["process"][number]
-            found[number] += process_cdf(x, process, ranks, shares, self.thresholds)
-        return found
+            cdf[number] += process_cdf(x, process, ranks, shares, self.thresholds)
+        return cdf
 
     @staticmethod
     def _integral(process: Array, x: Array, shares: Array, ranks: Array) -> float:
@@ -177,15 +180,17 @@ class RotatedEstimator(Estimator):
             return float(masses[0] @ process @ (shares @ x))
         return float(shares @ ((masses @ process) * x).sum(axis=1))
 
+    @functional
     def means(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Each potential outcome's mean: the two terms of (20), (21) or (22)."""
-        found = np.zeros(2)
+        means = np.zeros(2)
         for number, x, shares, ranks in self._people(parameters, weights, target, self._edges):
-            found[number] += self._integral(parameters["process"][number], x, shares, ranks)
-        return found
+            means[number] += self._integral(parameters["process"][number], x, shares, ranks)
+        return means
 
+    @functional
     def margins(
-        self, parameters: Parameters, weights: Array, target: Target, resistance: tuple[float, ...]
+        self, parameters: Parameters, weights: Array, target: Target, resistance: Array
     ) -> Array:
         """Processes by copulas by resistances: the mean of g_j(x, U_k) where V = 1 - resistance."""
         x, shares = self._covariates(target), self._shares(weights, target)
@@ -195,27 +200,30 @@ class RotatedEstimator(Estimator):
         used = np.flatnonzero(totals)
         x = np.column_stack([groups.total(shares * column)[used] for column in x.T])
         x, shares = x / totals[used, None], totals[used]
-        found = np.zeros((2, 2, len(resistance)))
+        means = np.zeros((2, 2, len(resistance)))
         for part in blocks(len(x), BLOCK // len(self._edges)):
             for k in (0, 1):
                 coordinates = self._coordinates(parameters, k, x[part])
                 for r, point in enumerate(resistance):
                     ranks = self.family.given(coordinates, self._edges, 1.0 - point).T
                     for j, process in enumerate(parameters["process"]):
-                        found[j, k, r] += self._integral(process, x[part], shares[part], ranks)
-        return found
+                        means[j, k, r] += self._integral(process, x[part], shares[part], ranks)
+        return means
 
+    @functional
     def mte(
-        self, parameters: Parameters, weights: Array, target: Target, resistance: tuple[float, ...]
+        self, parameters: Parameters, weights: Array, target: Target, resistance: Array
     ) -> Array:
         """Arms by resistances: the two terms of (19)."""
-        return self.margins(parameters, weights, target, resistance)[[0, 1], [0, 1]]
+        return self.margins(resistance).value(parameters, weights, target)[[0, 1], [0, 1]]
 
+    @functional
     def coordinates(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Arms by coordinates: the copulas at the target's mean covariates."""
         mean = self._shares(weights, target) @ target.design.x[:, self.settings.columns]
         return parameters["copula"] @ mean
 
+    @functional
     def stored(self, parameters: Parameters, weights: Array, target: Target, key: str) -> Array:
         """One of the parameters, in the arms where it is identified."""
         return parameters[key][list(self.settings.arms)]
@@ -225,11 +233,15 @@ class RotatedEstimator(Estimator):
         """The Frechet bounds, which use none of the parameters."""
         return Bounds(self.design)
 
+    @functional
     def bound_shares(
-        self, parameters: Parameters, weights: Array, target: Target, points: tuple[float, ...]
+        self, parameters: Parameters, weights: Array, target: Target, points: Array
     ) -> Array:
         """The bounds on each distribution function, at outcomes given as sides by arms by any."""
-        return self.bounds.shares(weights, target, np.reshape(points, (2, 2, -1)))
+        return self.bounds.shares(weights, target, points)
+
+    def eager(self) -> list[Functional]:
+        return [self.cdf(), self.means()]
 
     def unidentified(self, population: str) -> IdentificationError:
         if len(self.settings.arms) == 2:
@@ -247,9 +259,9 @@ class RotatedEstimator(Estimator):
         link = self.propensity.link
         if self.propensity.bandwidth:
             link += f" (bandwidths {listing(self.propensity.bandwidth)})"
-        leading = self.coordinates(parameters, design.weights, self.headline)[:, 0]
+        leading = self.coordinates().value(parameters, design.weights, self.headline)[:, 0]
         fitted = self.family.reported(leading)
-        values = ", ".join(f"{fitted[k]:.3g} {_WHO[k]}" for k in settings.arms)
+        values = ", ".join(f"{fitted[k]:.3g} {TAKERS[k]}" for k in settings.arms)
         terms = ", ".join(design.x_names[j] for j in settings.columns[1:])
         text = f"{self.family.name}; {self.family.measure} = {values}"
         shrunk = f"{settings.penalty:g}, shrinking dependence to zero"
@@ -268,8 +280,10 @@ class RotatedEstimator(Estimator):
         )
         yield from checks.outcomes(self.design, self.grid)
         for number in self.settings.arms:
-            yield from checks.copula(parameters, number, _WHO[number], self.family)
-            yield checks.reach(self.design, parameters, number, _WHO[number], self.settings.levels)
+            yield from checks.copula(parameters, number, TAKERS[number], self.family)
+            yield checks.reach(
+                self.design, parameters, number, TAKERS[number], self.settings.levels
+            )
 
     def pinned(self) -> dict[str, Any]:
         return {

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array
+from cipy.models.rotated_qr.copulas import BernsteinBasis, Gumbel
 from cipy.numerics import normal
-from cipy.numerics.copulas import BernsteinBasis, Gumbel
 from cipy.numerics.local_copulas import LOCAL_COPULAS, LocalCopula
 
 PARAMETRIC: dict[str, LocalCopula] = {**LOCAL_COPULAS, "gumbel": Gumbel()}
@@ -91,8 +91,8 @@ class Parametric(Family):
         """P(U <= u, treatment) with its derivatives, and P(treatment)."""
         side = self.copula.above if treated else self.copula.joint
         index = np.clip(coordinates[:, 0], -_EDGE, _EDGE)
-        found = side(ndtri(u)[:, None], -ndtri(propensity), index)
-        return found, propensity if treated else 1.0 - propensity
+        joint = side(ndtri(u)[:, None], -ndtri(propensity), index)
+        return joint, propensity if treated else 1.0 - propensity
 
     def levels(self, coordinates: Array, u: Array, propensity: Array, treated: bool) -> Array:
         (value, _, _), mass = self._side(coordinates, u, propensity, treated)

@@ -1,12 +1,15 @@
 """The options of rotated quantile regression, and what the data must offer for them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cipy._typing import Array, Parameters
+from cipy._typing import Array
+from cipy.design.subgroups import term_columns
+from cipy.design.treatment import thin_level
 from cipy.errors import (
     CipyError,
     IdentificationError,
@@ -16,26 +19,24 @@ from cipy.errors import (
     check_number,
     listing,
 )
+from cipy.estimation.checks import disagreement_check, read_estimator
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.flexible import AddedTerms
+from cipy.estimation.grids import Grid, numbers, outcome_thresholds
+from cipy.estimation.mesh import read_mesh, require_spread
 from cipy.formula.matrices import level_name
-from cipy.formula.subgroups import term_columns
-from cipy.formula.treatment import thin_level
-from cipy.inference.checks import disagreement_check, read_estimator
-from cipy.inference.estimator import Check, Estimator
-from cipy.inference.flexible import AddedTerms
-from cipy.inference.grids import Grid, numbers, outcome_thresholds
-from cipy.inference.processes import read_mesh, require_spread
 from cipy.models.base import Model
-from cipy.models.rotated_qr.estimator import RotatedEstimator, Settings
+from cipy.models.rotated_qr.estimator import RotatedEstimator, RotatedSettings
 from cipy.models.rotated_qr.families import PARAMETRIC, Bernstein, Family, Parametric
 from cipy.models.rotated_qr.propensity import Propensity
-from cipy.models.rotated_qr.results import RotatedResults
+from cipy.models.rotated_qr.results import RotatedReader, RotatedResults
 from cipy.numerics.linear import distinct_rows, independent_columns
 
 _MAX_ORDER, _MAX_PARAMETERS = 30, 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RotatedQR(Model):
+class RotatedQR(Model[RotatedResults]):
     """Rotated quantile regression: a binary treatment, with a separate copula in each arm.
 
     Parameters
@@ -69,6 +70,7 @@ class RotatedQR(Model):
 
     method = "rotated_qr"
     _results = RotatedResults
+    _reader = RotatedReader
 
     copula: str = "gaussian"
     order: int | None = None
@@ -81,7 +83,7 @@ class RotatedQR(Model):
     y_grid: Grid = None
     estimator: str | None = None
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, family = self.design, self._family()
         kernel = check_choice("link", self.link, ["probit", "logit", "kernel"]) == "kernel"
         trim = 0.01 * kernel if self.trim is None else check_number("trim", self.trim, 0.0, 0.4)
@@ -94,37 +96,34 @@ class RotatedQR(Model):
         if not design.treatment_terms.plain:
             unused = "Terms in the treatment add nothing: each arm has its own coefficients."
             notes.append(Note(unused, "note"))
-        added = AddedTerms()
-        if stored := self._stored.get("specification"):
-            added = AddedTerms.restore(stored)
-        elif robust:
-            added = AddedTerms.choose(
-                design, int(min(design.d.sum(), design.nobs - design.d.sum()))
-            )
-        return RotatedEstimator(
-            Propensity(design, self.link, self._bandwidth(), added),
-            outcome_thresholds(design, self.y_grid),
-            Settings(family, columns, penalty, trim, levels, arms, robust),
-        )
+        settings = RotatedSettings(family, columns, penalty, trim, levels, arms, robust)
+        estimator = self._estimator(settings, pinned.get("specification"))
+        if not robust:
+            estimator.second_opinion = partial(self._agreement_with_robust, settings)
+        return estimator
 
-    def _second_opinions(self, parameters: Parameters) -> Iterator[Check]:
+    def _estimator(self, settings: RotatedSettings, stored: Any = None) -> RotatedEstimator:
+        design, added = self.design, AddedTerms.restore(stored) if stored else AddedTerms()
+        if settings.robust and not stored:
+            treated = int(design.d.sum())
+            added = AddedTerms.choose(design, min(treated, design.nobs - treated))
+        propensity = Propensity(design, self.link, self._bandwidth(), added)
+        return RotatedEstimator(propensity, outcome_thresholds(design, self.y_grid), settings)
+
+    def _agreement_with_robust(self, settings: RotatedSettings) -> Iterator[Check]:
         """Hausman's comparison of the paper's copulas with the robust ones."""
-        if read_estimator(self.estimator, self.penalty)[0]:
-            return
+        settings = replace(settings, penalty=max(settings.penalty, 1.0))
         try:
             fits = [
-                cast(
-                    RotatedEstimator,
-                    replace(self, estimator=name, penalty=max(self.penalty, 1.0))._estimator,
-                ).copula_fits()
-                for name in ("paper", "robust")
+                self._estimator(replace(settings, robust=robust)).copula_fits()
+                for robust in (False, True)
             ]
         except (CipyError, np.linalg.LinAlgError):
             yield disagreement_check(np.nan)
             return
         # The variances are those of independent rows of equal weight.
-        weights, units = self.design.weights, self.design.nunits
-        inflation = np.mean(weights**2) * (1.0 + 0.1 * (self.design.nobs / units - 1.0))
+        size = self.design.nobs / self.design.sampling.nunits
+        inflation = np.mean(self.design.weights**2) * (1.0 + 0.1 * (size - 1.0))
         gaps = [
             abs(one.theta[0, 0] - other.theta[0, 0])
             / np.sqrt(inflation * (abs(other.variance - one.variance) + one.variance / 4.0))

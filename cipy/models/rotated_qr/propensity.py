@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from cipy._typing import Array
-from cipy.formula.design import Design
-from cipy.inference.flexible import AddedTerms, net_of
+from cipy.design.design import Design
+from cipy.estimation.flexible import AddedTerms, net_of
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, tiled
 from cipy.numerics.elementary import exp
@@ -64,7 +64,7 @@ def _kernel_sums(points: Array, centres: Array, totals: Array, masses: Array, ou
         out[0, i], out[1, i] = above, below
 
 
-class Smoother:
+class BinnedSmoother:
     """Nadaraya-Watson regression on the instruments and covariates, with nearby rows binned.
 
     Each of the two blocks is whitened, so that its coding is immaterial, and has one bandwidth.
@@ -136,7 +136,7 @@ class Propensity:
         rows = np.flatnonzero(design.units % -(-design.nobs // _MAX_VALIDATED) == 0)
 
         def loss(pair: tuple[float, float]) -> float:
-            errors = residuals[rows] - Smoother(design, pair).smooth(
+            errors = residuals[rows] - BinnedSmoother(design, pair).smooth(
                 residuals, weights, design, rows
             )
             return round(float(np.average(errors**2, weights=weights[rows])), 10)
@@ -144,22 +144,22 @@ class Propensity:
         return min(product(_FOR_INSTRUMENTS, _FOR_COVARIATES), key=loss)
 
     @cached_property
-    def _smoother(self) -> Smoother | None:
-        return None if self.bandwidth is None else Smoother(self.design, self.bandwidth)
+    def _smoother(self) -> BinnedSmoother | None:
+        return None if self.bandwidth is None else BinnedSmoother(self.design, self.bandwidth)
 
     def scores(self, coefficients: Array, weights: Array, at: Design) -> Array:
         """The propensity of each row of the fitted design, or of one with other covariates."""
         design = self.design
         fitted = self.binary.predict(self._matrix, coefficients)
-        found = (
+        scores = (
             fitted
             if at is design
             else self.binary.predict(self.added(at).exogenous(), coefficients)
         )
         if self._smoother is not None:
             rows = np.arange(design.nobs)
-            found = found + self._smoother.smooth(design.d - fitted, weights, at, rows)
-        return np.clip(found, _MARGIN, 1.0 - _MARGIN)
+            scores = scores + self._smoother.smooth(design.d - fitted, weights, at, rows)
+        return np.clip(scores, _MARGIN, 1.0 - _MARGIN)
 
     @cached_property
     def shifted(self) -> Array:

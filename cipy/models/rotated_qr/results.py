@@ -1,93 +1,68 @@
 """What only rotated quantile regression reports: copulas, processes, the MTE's parts, bounds."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from cipy._typing import Array
+from cipy.design.target import Target
 from cipy.errors import CipyError, check_choice, check_flag
-from cipy.inference.draws import Sample
-from cipy.inference.estimator import Target
-from cipy.inference.grids import MAX_POINTS, probabilities
-from cipy.inference.intervals import HypothesisTest, Intervals, Limits
-from cipy.inference.processes import coefficient_table, within_mesh
-from cipy.models.rotated_qr.bounds import BoundIntervals
+from cipy.estimation.grids import MAX_POINTS, probabilities
+from cipy.estimation.mesh import within_mesh
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.inference.intervals.scales import MappedIntervals
+from cipy.inference.sample import Sample
+from cipy.models.rotated_qr.bounds import WoodruffIntervals
 from cipy.models.rotated_qr.estimator import RotatedEstimator
-from cipy.results.estimands import QUANTILES
-from cipy.results.estimate import Estimate, Labels
-from cipy.results.fitted import PEOPLE, At, Curves, Query
+from cipy.report.labels import Labels
+from cipy.results.coefficients import coefficient_table
+from cipy.results.estimands import QUANTILES, marginal_effects, read_resistances
+from cipy.results.estimate import Estimate
+from cipy.results.queries import At, Curves, effect_curves, level_curves
+from cipy.results.reader import Reader
 from cipy.results.results import Results
 
 _SIGN = "Positive dependence means that those more inclined to treatment have higher outcomes."
 
 
-class MappedIntervals(Intervals):
-    """Intervals made on the fitted scale and carried through a rising function."""
+class RotatedReader(Reader):
+    """Means come from the quantile processes, and quantiles lie between the levels fitted."""
 
-    def __init__(self, fitted: Sample, function: Callable[[Array], Array]) -> None:
-        super().__init__(fitted)
-        self._fitted, self._function = Intervals(fitted), function
-        self.values = function(self._fitted.values)
+    estimator: RotatedEstimator
 
-    @cached_property
-    def deviations(self) -> Array:
-        return self._fitted.deviations
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        arms, sample = curves.doses.astype(int), self.fit.sample(self.estimator.means(), target)
+        return Intervals(sample.map(lambda a: a[..., arms] @ curves.contrast.T))
 
-    @cached_property
-    def std_err(self) -> Array:
-        t = self._fitted.values
-        step = np.where(t < 0.0, -1e-5, 1e-5)  # away from zero, where Gumbel's theta jumps
-        return self._fitted.std_err * (self._function(t + step) - self.values) / step
-
-    def limits(self, critical: Array) -> Limits:
-        lower, upper = self._fitted.limits(critical)
-        return (self._function(lower), self._function(upper)) if self.available else (lower, upper)
-
-    def centred(self) -> Intervals | None:
-        return self._fitted.centred()
+    def quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        levels = within_mesh(levels, self.estimator.settings.levels)
+        return super().quantiles(target, curves, levels)
 
 
 class RotatedResults(Results):
     """Results of ``method="rotated_qr"``."""
 
-    @property
-    def _rotated(self) -> RotatedEstimator:
-        return cast(RotatedEstimator, self._estimator)
+    _estimator: RotatedEstimator
 
     def _by_arm(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Some coordinates, once for each arm whose copula is identified."""
         shown = self._design.treatment.shown(self._estimator.doses)
-        parts = [rows.assign(d=shown[k])[["d", *rows]] for k in self._rotated.settings.arms]
+        parts = [rows.assign(d=shown[k])[["d", *rows]] for k in self._estimator.settings.arms]
         return pd.concat(parts)
 
-    def _subgroup(self, where: str | None, at: At) -> Query:
+    def _subgroup(self, where: str | None, at: At) -> Target:
         """All who have some covariates, whichever populations have identified effects."""
-        population = self._estimator.headline.population
-        target, whom = self._query(population, where, at)
-        whom = whom.replace(PEOPLE[population], PEOPLE["all"], 1)
-        return Query(replace(target, population="all"), whom)
-
-    def _means(self, target: Target, curves: Curves) -> Intervals:
-        arms = curves.doses.astype(int)
-        return Intervals(
-            self._sample("means", target).map(lambda a: a[..., arms] @ curves.contrast.T)
-        )
-
-    def _quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
-        return super()._quantiles(
-            target, curves, within_mesh(levels, self._rotated.settings.levels)
-        )
+        target = self._target(self._estimator.headline.population, where, at)
+        return replace(target, population="all")
 
     def coefficients(self, quantiles: ArrayLike | None = None, terms: Any = None) -> Estimate:
         """Each arm's coefficient process beta_d(quantile), for all ``terms`` or those named."""
         sample, rows = coefficient_table(
-            self._sample("stored", self._estimator.headline, "process"),
-            self._rotated.settings.levels,
+            self._fit.sample(self._estimator.stored("process")),
+            self._estimator.settings.levels,
             self._design.x_names,
             quantiles,
             terms,
@@ -96,9 +71,11 @@ class RotatedResults(Results):
         labels = Labels(title, "Coefficient", {"d": self._design.treatment.name})
         return Estimate(Intervals(sample), self._by_arm(rows), labels)
 
-    def _copulas(self, where: str | None, at: At) -> tuple[Sample, Query]:
-        query, arms = self._subgroup(where, at), list(self._rotated.settings.arms)
-        return self._sample("coordinates", query.target).map(lambda a: a[..., arms, :]), query
+    def _copulas(self, where: str | None, at: At) -> tuple[Sample, Target]:
+        target, arms = self._subgroup(where, at), list(self._estimator.settings.arms)
+        return self._fit.sample(self._estimator.coordinates(), target).map(
+            lambda a: a[..., arms, :]
+        ), target
 
     def copula(
         self, measure: str = "parameter", *, where: str | None = None, at: At = None
@@ -109,14 +86,14 @@ class RotatedResults(Results):
         and is also what a Bernstein copula reports. With ``dependence=``, it is the copula at the
         mean covariates of those chosen by ``where`` and ``at``.
         """
-        family, (sample, query) = self._rotated.family, self._copulas(where, at)
+        family, (sample, target) = self._estimator.family, self._copulas(where, at)
         own = check_choice("measure", measure, ["parameter", "spearman"]) == "parameter"
         name = family.measure if own else "Spearman's rho"
-        found = MappedIntervals(
+        intervals = MappedIntervals(
             sample.map(lambda a: a[..., 0]), family.reported if own else family.spearman
         )
-        labels = self._labels(f"Copula ({family.name}): {name}", query, notes=(_SIGN,))
-        return Estimate(found, self._by_arm(pd.DataFrame(index=[0])), labels)
+        labels = self._reader.labels(f"Copula ({family.name}): {name}", target, notes=(_SIGN,))
+        return Estimate(intervals, self._by_arm(pd.DataFrame(index=[0])), labels)
 
     def copula_function(
         self, quantiles: ArrayLike, v: ArrayLike, *, where: str | None = None, at: At = None
@@ -125,10 +102,10 @@ class RotatedResults(Results):
         ranks, selection = probabilities("quantiles", quantiles), probabilities("v", v)
         if len(ranks) * len(selection) > MAX_POINTS:
             raise CipyError(f"quantiles and v make over {MAX_POINTS:,} pairs. Use fewer points.")
-        family, (sample, query) = self._rotated.family, self._copulas(where, at)
+        family, (sample, target) = self._estimator.family, self._copulas(where, at)
         sample = sample.map(lambda a: np.apply_along_axis(family.cdf, -1, a, ranks, selection))
         pairs = {"quantile": np.repeat(ranks, len(selection)), "v": np.tile(selection, len(ranks))}
-        labels = self._labels(f"Copula ({family.name})", query, signed=False)
+        labels = self._reader.labels(f"Copula ({family.name})", target, signed=False)
         return Estimate(Intervals(sample), self._by_arm(pd.DataFrame(pairs)), labels)
 
     def test_exogeneity(self) -> HypothesisTest:
@@ -136,8 +113,8 @@ class RotatedResults(Results):
 
         A Bernstein copula is tested through its Spearman's rho.
         """
-        sample = self._sample("stored", self._estimator.headline, "copula")
-        whiten = self._rotated.whiten
+        sample = self._fit.sample(self._estimator.stored("copula"))
+        whiten = self._estimator.whiten
         sample = sample.map(lambda a: a[..., 0, :] @ np.linalg.inv(whiten).T)
         null = f"{self._design.treatment.name} is exogenous (the copulas show no dependence)"
         return replace(Intervals(sample).test("zero", ""), null=null)
@@ -146,12 +123,10 @@ class RotatedResults(Results):
         self, resistance: ArrayLike | None = None, *, where: str | None = None, at: At = None
     ) -> Estimate:
         """The marginal treatment effect. Those with low ``resistance`` are the first treated."""
-        found = super().mte(resistance, where=where, at=at)
-        found._labels = replace(found._labels, notes=self._extrapolated())
-        return found
+        return marginal_effects(self._reader, resistance, where, at, self._extrapolated())
 
     def _extrapolated(self) -> tuple[str]:
-        scores = self._rotated.scores(self._parameters, self._design.weights, self._design)
+        scores = self._estimator.scores(self._fit.parameters, self._design.weights, self._design)
         low, high = np.quantile(scores, [0.01, 0.99])
         return (f"Outside resistances of {low:.2f} to {high:.2f}, the copula extrapolates.",)
 
@@ -163,17 +138,16 @@ class RotatedResults(Results):
         "rank invariance" is the effect if both potential outcomes had the treated one's copula.
         "excess selection" is the rest, and is zero when the two copulas are equal.
         """
-        query = self._query("all", where, at)
-        usual = np.arange(1, 20) / 20
-        points = usual if resistance is None else probabilities("resistance", resistance)
-        means = self._sample("margins", query.target, tuple(points.tolist()))
+        target = self._target("all", where, at)
+        points = read_resistances(resistance)
+        means = self._fit.sample(self._estimator.margins(points), target)
         parts = means.map(lambda a: a[..., [1, 0], 1, :] - a[..., 0, [1, 0], :])
         names = np.repeat(["rank invariance", "excess selection"], len(points))
         what = f"Parts of the marginal treatment effect on {self._design.outcome}"
         return Estimate(
             Intervals(parts),
             pd.DataFrame({"part": names, "resistance": np.tile(points, 2)}),
-            self._labels(what, query, notes=self._extrapolated()),
+            self._reader.labels(what, target, notes=self._extrapolated()),
         )
 
     def frechet_bounds(
@@ -184,16 +158,16 @@ class RotatedResults(Results):
         They need the instrument to be valid, and assume no copula and no quantile model.
         """
         levels = QUANTILES if quantiles is None else probabilities("quantiles", quantiles)
-        query, outcome = self._subgroup(where, None), self._design.outcome
+        target, outcome = self._subgroup(where, None), self._design.outcome
         effect = check_flag("effect", effect)
-        curves = self._effects(None, None, True) if effect else self._levels(None)
-        steps = self._rotated.bounds.steps(self._design.weights, query.target)
+        curves = effect_curves(self._estimator) if effect else level_curves(self._estimator, None)
+        steps = self._estimator.bounds.steps(self._design.weights, target)
         points = np.array([[own.quantiles(side, levels) for own in steps] for side in (0, 1)])
-        shares = self._sample("bound_shares", query.target, tuple(points.ravel().tolist()))
-        what = self._effect_name(f"quantile effect on {outcome}", curves)
+        shares = self._fit.sample(self._estimator.bound_shares(points), target)
+        what = self._reader.effect_name(f"quantile effect on {outcome}", curves)
         what = f"Bounds on the {what if effect else f'quantile of {outcome}'}"
         return Estimate(
-            BoundIntervals(steps, shares, levels, curves.contrast),
+            WoodruffIntervals(steps, shares, levels, curves.contrast),
             curves.along("quantile", levels),
-            self._labels(what, query, signed=effect),
+            self._reader.labels(what, target, signed=effect),
         )

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from cipy.errors import CipyError, DataError, check_choice, check_number, listing
-from cipy.models.sieve.layout import Layout
-from cipy.numerics.windows import Smoother, cross_validate
+from cipy.models.sieve.layout import Conditioning
+from cipy.models.sieve.windows import Smoother, cross_validate
 
 KERNELS = ("rank", "instrument", "first_stage", "covariates")
 NARROWEST = 0.02
 
 
-def default_degree(layout: Layout) -> int:
+def default_degree(layout: Conditioning) -> int:
     """2, then 3 from 300 rows in the smallest cell, 4 from 10,000 and 5 from 300,000."""
     return 2 + sum(bool(layout.size >= rows) for rows in (300, 10_000, 300_000))
 
 
-def default_knots(layout: Layout) -> int:
+def default_knots(layout: Conditioning) -> int:
     """1, then 2 from 1,000 rows, and one more each time that they grow fivefold, up to 5."""
     return int(np.clip(2.0 + np.log(layout.size / 1000) / np.log(5) + 1e-9, 1, 5))
 
@@ -36,7 +36,7 @@ def _given(bandwidth: Any) -> dict[str, float]:
     }
 
 
-def choose(layout: Layout, bandwidth: Any, terms: int, order: int) -> dict[str, float]:
+def choose(layout: Conditioning, bandwidth: Any, terms: int, order: int) -> dict[str, float]:
     """Every kernel's bandwidth: the user's, or else one from the data.
 
     The outcome function has ``terms`` coefficients along the treatment, and varies with a smoothed
@@ -47,8 +47,8 @@ def choose(layout: Layout, bandwidth: Any, terms: int, order: int) -> dict[str, 
     if "first_stage" not in chosen:
         chosen["first_stage"] = cross_validate(layout.strata, given, design.d, weights)
     if "covariates" not in chosen:
-        found = cross_validate(layout.cells, layout.covariates, design.y, weights)
-        chosen["covariates"] = min(found, 1.0 / (order + 1))
+        validated = cross_validate(layout.cells, layout.covariates, design.y, weights)
+        chosen["covariates"] = min(validated, 1.0 / (order + 1))
     # The contrasts have mean zero at any width of these two, so there is no bias to trade off.
     chosen.setdefault("rank", 1.0 / min(max(round(layout.size**0.2), terms + 1), 50))
     chosen.setdefault("instrument", 1.0 / max(round(layout.size**0.2 / 1.5), 3))
@@ -67,7 +67,7 @@ def choose(layout: Layout, bandwidth: Any, terms: int, order: int) -> dict[str, 
     return {name: chosen[name] for name in KERNELS}
 
 
-def _check(layout: Layout, chosen: dict[str, float], terms: int, order: int) -> None:
+def _check(layout: Conditioning, chosen: dict[str, float], terms: int, order: int) -> None:
     """Refuse kernels so wide that some coefficient changes no contrast."""
     needed = {
         "rank": terms,

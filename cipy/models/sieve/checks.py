@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
+from cipy.design.design import Block, Design
 from cipy.errors import Note, listing
-from cipy.formula.design import Block, Design
-from cipy.inference.checks import largest_tie
-from cipy.inference.estimator import Check
-from cipy.inference.first_stage import WEAK_F, linear_stages
-from cipy.models.sieve.criterion import Comparisons
+from cipy.estimation.checks import largest_tie
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import WEAK_F, linear_stages
+from cipy.models.sieve.criterion import CriterionMaker
+from cipy.models.sieve.windows import projector
 from cipy.numerics.newton import Status
-from cipy.numerics.windows import projector
 
 #: The share of rows at one value of the outcome or the treatment that draws a warning.
 _MANY_TIES = 0.05
@@ -23,7 +23,7 @@ _MANY_TIES = 0.05
 class RankCondition:
     """Assumption R: at a dose, the share of rows at or below it varies with the instrument."""
 
-    def __init__(self, comparisons: Comparisons, pooled: bool) -> None:
+    def __init__(self, comparisons: CriterionMaker, pooled: bool) -> None:
         self.comparisons, self.layout, self.pooled = comparisons, comparisons.layout, pooled
 
     def _cell(self, rows: Array) -> Design:
@@ -41,17 +41,16 @@ class RankCondition:
             d=design.d[rows],
             x=x,
             instrument_terms=Block(base, x[:, :1], pairs, ("",) * len(pairs), ("",)),
-            weights=weights,
-            clusters=None if design.clusters is None else pd.factorize(design.clusters[rows])[0],
+            sampling=design.sampling.subset(rows),
         )
 
     def _statistics(self, rows: Array, doses: Array) -> Array:
-        cell, found = self._cell(rows), np.zeros(len(doses))
+        cell, strengths = self._cell(rows), np.zeros(len(doses))
         inside = (doses >= cell.d.min()) & (doses < cell.d.max())
-        if cell.instrument_terms.names and cell.nunits > 1:
+        if cell.instrument_terms.names and cell.sampling.nunits > 1:
             stages = linear_stages(cell, (cell.d <= dose for dose in doses[inside]))
-            found[inside] = [stage.statistic for stage in stages]
-        return found
+            strengths[inside] = [stage.statistic for stage in stages]
+        return strengths
 
     def _overlap(self, rows: Array, doses: Array) -> Array:
         """Whether each dose lies within the treatment's range at two instrument values."""
@@ -85,10 +84,10 @@ class RankCondition:
         each, overlap = (table[c].to_numpy().reshape(cells, -1) for c in ("statistic", "overlap"))
         if self.pooled:
             sizes = [len(rows) for rows in layout.members]
-            found, whose = np.average(each, axis=0, weights=sizes), ", averaged over cells"
+            strengths, whose = np.average(each, axis=0, weights=sizes), ", averaged over cells"
         else:
-            found, whose = each.min(axis=0), ", in the weakest cell"
-        weak = found < WEAK_F
+            strengths, whose = each.min(axis=0), ", in the weakest cell"
+        weak = strengths < WEAK_F
         where = "" if self.pooled else layout.where(int(each.min(axis=1).argmin()))
         # The user's function carries what is learnt at some doses to the others (footnote 24).
         carried = self.pooled and not weak.all()
@@ -100,8 +99,8 @@ class RankCondition:
             "note" if carried else "weak",
         )
         detail = f"robust F for the share at or below it{whose * (cells > 1)}; want over {WEAK_F:g}"
-        for dose, f, fails in zip(doses, found, weak, strict=True):
-            yield Check(f"rank condition at {dose:.4g}", f, detail, problem if fails else None)
+        for dose, f, fails in zip(doses, strengths, weak, strict=True):
+            yield Check("rank condition", f, detail, problem if fails else None, f" at {dose:.4g}")
         apart = doses[~overlap.all(axis=0)]
         problem = Note(
             f"{name} = {listing((f'{dose:.4g}' for dose in apart), 11)} does not occur at two "

@@ -12,9 +12,9 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.errors import DataError
-from cipy.models.sieve.layout import Layout
-from cipy.numerics.contrasts import add_contrasts, add_quantiles
-from cipy.numerics.windows import Smoother, Window, biweight, lattice, projector
+from cipy.models.sieve.contrasts import add_contrasts, add_quantiles
+from cipy.models.sieve.layout import Conditioning
+from cipy.models.sieve.windows import Smoother, Window, biweight, lattice, projector
 
 #: Each window's distribution is cut into this many slices. The inner ones give the thresholds.
 _SLICES = 10
@@ -74,10 +74,10 @@ class Criterion:
         return np.reshape(sums, (values.shape[1], -1)).T
 
 
-class Comparisons:
+class CriterionMaker:
     """Makes the criterion for any row weights."""
 
-    def __init__(self, layout: Layout, bandwidths: dict[str, float], trim: float) -> None:
+    def __init__(self, layout: Conditioning, bandwidths: dict[str, float], trim: float) -> None:
         design = layout.design
         self.layout, self.bandwidth, self.trim = layout, bandwidths["rank"], trim
         given = np.column_stack([layout.instruments, layout.covariates])

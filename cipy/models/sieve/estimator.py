@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array, Parameters
+from cipy.design.target import Target
 from cipy.errors import CipyError, IdentificationError, Note, listing
-from cipy.inference.estimator import Check, Estimator, Target
-from cipy.inference.grids import default_contrasts
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.functionals import Functional, functional
+from cipy.estimation.grids import default_contrasts
 from cipy.models.sieve import checks
-from cipy.models.sieve.criterion import Comparisons
+from cipy.models.sieve.criterion import CriterionMaker
 from cipy.models.sieve.forms import Form
+from cipy.models.sieve.windows import Distribution, Smoother
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise
-from cipy.numerics.windows import Distribution, Smoother
 
 #: The levels of the quantiles that a solution holds. They are part of the file format.
 PERCENTILES = np.arange(1, 100) / 100
 
 _RUNAWAY = 0.02
-
-Points = tuple[float, ...]
 
 
 def _positions(known: Array, wanted: Array) -> Array | None:
@@ -42,14 +42,21 @@ class SieveEstimator(Estimator):
         "instrument at each rank of the treatment, given the covariates"
     )
     exact_doses = True
-    eager = ()
+    caveats = (
+        Note(
+            "The paper proves that the sieve is consistent, but gives no distribution theory. Its "
+            "bootstrap intervals rest on simulations (see the manual), and take the outcome "
+            "function's form as right.",
+            "note",
+        ),
+    )
 
     def __init__(
         self, form: Form, bandwidths: dict[str, float], trim: float, thresholds: Array, doses: Array
     ) -> None:
         super().__init__(form.layout.design, thresholds, doses)
         self.form, self.layout, self.bandwidths = form, form.layout, bandwidths
-        self.comparisons = Comparisons(form.layout, bandwidths, trim)
+        self.comparisons = CriterionMaker(form.layout, bandwidths, trim)
         if len(doses) == 1:  # any dose can be asked for, so the quartiles still serve
             self.contrasts = default_contrasts(self.design, np.sort(self.design.d)[[0, -1]])
         self.tabulated = np.union1d(doses, np.ravel(self.contrasts))
@@ -58,12 +65,12 @@ class SieveEstimator(Estimator):
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
     ) -> Parameters:
         first = None if start is None else start["theta"]
-        found = self.form.fit(self.comparisons, weights, first, noise)
-        if not all(np.isfinite(one.value) for one in found):
+        fits = self.form.fit(self.comparisons, weights, first, noise)
+        if not all(np.isfinite(one.value) for one in fits):
             raise CipyError("The criterion is not defined where its search starts. Change start.")
-        status = [Status.CONVERGED if one.converged else Status.FAILED for one in found]
+        status = [Status.CONVERGED if one.converged else Status.FAILED for one in fits]
         solved = {
-            "theta": np.array([one.parameters for one in found]),
+            "theta": np.array([one.parameters for one in fits]),
             "search.status": np.array(status, dtype=np.int8),
         }
         rows = [
@@ -104,51 +111,45 @@ class SieveEstimator(Estimator):
 
     def _moved(self, u: Array, weights: Array, cells: Array, x: Array) -> Array:
         """The u that holds each row's rank at other covariates; NaN where no window reaches."""
-        found = self._narrow.moved(u, weights, cells, x)
-        if np.isnan(found).any():
+        narrow = self._narrow.moved(u, weights, cells, x)
+        if np.isnan(narrow).any():
             wide = self.comparisons.near.moved(u, weights, cells, x)
-            return np.where(np.isnan(found), wide, found)
-        return found
+            return np.where(np.isnan(narrow), wide, narrow)
+        return narrow
 
     def _stored(self, target: Target, doses: Array) -> Array | None:
         """The rows of a solution's tables that answer a question, if they do."""
         everyone = target.mask is None and target.design is self.design
         return _positions(self.tabulated, doses) if everyone else None
 
-    def cdf(
-        self, parameters: Parameters, weights: Array, target: Target, at: Points | None = None
-    ) -> Array:
-        """Doses by thresholds."""
-        doses = self.doses if at is None else np.array(at)
-        if (rows := self._stored(target, doses)) is not None:
-            return parameters["cdf"][rows]
-        return self.shares(parameters, weights, target, tuple(doses), tuple(self.thresholds))
+    def cdf_at(self, doses: Array, /) -> Functional:
+        return self.shares(doses, self.thresholds)
 
+    @functional
     def shares(
-        self, parameters: Parameters, weights: Array, target: Target, at: Points, y: Points
+        self, parameters: Parameters, weights: Array, target: Target, doses: Array, points: Array
     ) -> Array:
         """Doses by any outcomes."""
-        doses, points = np.array(at), np.array(y)
         rows, columns = self._stored(target, doses), _positions(self.thresholds, points)
         if rows is not None and columns is not None:
             return parameters["cdf"][np.ix_(rows, columns)]
-        found = self._outcomes(parameters, weights, target, doses)
-        return np.array([own.shares(points) for own in found])
+        outcomes = self._outcomes(parameters, weights, target, doses)
+        return np.array([own.shares(points) for own in outcomes])
 
+    @functional
     def quantiles(
-        self, parameters: Parameters, weights: Array, target: Target, at: Points, levels: Points
+        self, parameters: Parameters, weights: Array, target: Target, doses: Array, points: Array
     ) -> Array:
         """Doses by levels."""
-        doses, points = np.array(at), np.array(levels)
         rows, columns = self._stored(target, doses), _positions(PERCENTILES, points)
         if rows is not None and columns is not None:
             return parameters["percentiles"][np.ix_(rows, columns)]
-        found = self._outcomes(parameters, weights, target, doses)
-        return np.array([own.quantiles(points) for own in found])
+        outcomes = self._outcomes(parameters, weights, target, doses)
+        return np.array([own.quantiles(points) for own in outcomes])
 
-    def means(self, parameters: Parameters, weights: Array, target: Target, at: Points) -> Array:
+    @functional
+    def means(self, parameters: Parameters, weights: Array, target: Target, doses: Array) -> Array:
         """The mean at each dose."""
-        doses = np.array(at)
         if (rows := self._stored(target, doses)) is not None:
             return parameters["means"][rows]
         return np.array([own.mean for own in self._outcomes(parameters, weights, target, doses)])
@@ -169,12 +170,33 @@ class SieveEstimator(Estimator):
         detail = f"their part of a mean, in standard deviations; want under {_RUNAWAY}"
         return Check("runaway outcomes", part, detail, problem if part > _RUNAWAY else None)
 
+    @functional
     def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """``theta``, cell after cell."""
         return parameters["theta"].ravel()
 
     def coefficient_labels(self) -> pd.DataFrame:
         return self.form.labels()
+
+    def eager(self) -> list[Functional]:
+        return []  # each solution holds its own tables
+
+    def check_doses(self, doses: Array) -> None:
+        """Doses that the fit did not check get the same warnings now."""
+        if len(new := np.setdiff1d(doses, self.tabulated)) and not self.form.pooled:
+            problems = (check.problem for check in self.rank_condition.checks(new))
+            for note in dict.fromkeys(filter(None, problems)):
+                note.issue()
+
+    def check_target(self, target: Target) -> None:
+        if target.design is self.design:
+            return
+        layout, rows = self.layout, np.flatnonzero(target.weigh(self.design.weights))
+        if (cell := layout.extrapolated(target.design.x, rows)) is not None:
+            Note(
+                f"at= gives {listing(layout.smooth_names)} values outside those seen"
+                f"{layout.where(cell)}: this extrapolates, which the intervals leave out."
+            ).issue()
 
     def unidentified(self, population: str) -> IdentificationError:
         return IdentificationError(

@@ -9,13 +9,13 @@ import pandas as pd
 
 from cipy._typing import Array
 from cipy.errors import listing
-from cipy.models.sieve.criterion import Comparisons
-from cipy.models.sieve.layout import Layout
+from cipy.models.sieve.criterion import CriterionMaker
+from cipy.models.sieve.layout import Conditioning
+from cipy.models.sieve.marquardt import Minimum
 from cipy.models.sieve.search import OutcomeFunction, Ridge, Search
 from cipy.models.sieve.spline import Spline
-from cipy.models.sieve.structural import Function, Structural
-from cipy.models.sieve.terms import Terms
-from cipy.numerics.marquardt import Minimum
+from cipy.models.sieve.structural import Structural, StructuralFunction
+from cipy.models.sieve.terms import SieveTerms
 from cipy.numerics.noise import Noise
 
 
@@ -25,12 +25,12 @@ class Form(ABC):
     description: str  #: for the summary
     pooled: bool  #: whether all cells share one ``theta``
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Conditioning) -> None:
         self.layout = layout
 
     @abstractmethod
     def fit(
-        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+        self, comparisons: CriterionMaker, weights: Array, start: Array | None, noise: Noise | None
     ) -> list[Minimum]:
         """Minimise the criterion of each part. A refit descends from ``start`` alone."""
 
@@ -53,7 +53,7 @@ class Form(ABC):
     def _search(
         self,
         function: OutcomeFunction,
-        comparisons: Comparisons,
+        comparisons: CriterionMaker,
         cells: range,
         ranks: Array,
         weights: Array,
@@ -72,12 +72,12 @@ class SieveForm(Form):
     pooled = False
 
     def __init__(
-        self, layout: Layout, degree: int | None, knots: int, penalty: float, logged: bool
+        self, layout: Conditioning, degree: int | None, knots: int, penalty: float, logged: bool
     ) -> None:
         """With no ``degree``, the basis is the formula's own terms in the treatment."""
         super().__init__(layout)
         design, self.degree, self.knots = layout.design, degree, knots
-        self.penalty, self.logged, self.terms = penalty, logged, Terms(layout, degree, logged)
+        self.penalty, self.logged, self.terms = penalty, logged, SieveTerms(layout, degree, logged)
         basis, at = self.terms.basis(layout.covariates), self.terms.reference
         self.splines = [
             Spline(design.y[rows], design.d[rows], design.weights[rows], basis.at(rows), knots, at)
@@ -91,9 +91,9 @@ class SieveForm(Form):
         )
 
     def fit(
-        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+        self, comparisons: CriterionMaker, weights: Array, start: Array | None, noise: Noise | None
     ) -> list[Minimum]:
-        ranks, found = comparisons.treatment_ranks(weights), []
+        ranks, minima = comparisons.treatment_ranks(weights), []
         # A draw moves the penalty's centre, or it would count shrinkage as precision.
         shape = len(self.splines), len(self.splines[0].ridge)
         centres = np.zeros(shape) if noise is None else noise.normal(*shape)
@@ -102,10 +102,10 @@ class SieveForm(Form):
             search = self._search(spline, comparisons, range(cell, cell + 1), ranks, weights)
             if start is None:
                 pilot = search.pilot(np.zeros(spline.size), spline.free)
-                found.append(search.best([pilot, spline.least_squares(search.weights)], ridge))
+                minima.append(search.best([pilot, spline.least_squares(search.weights)], ridge))
             else:
-                found.append(search.run(start[cell], ridge))
-        return found
+                minima.append(search.run(start[cell], ridge))
+        return minima
 
     def unobservables(self, theta: Array) -> Array:
         u = np.empty(self.layout.design.nobs)
@@ -118,11 +118,11 @@ class SieveForm(Form):
         integrals = [self.splines[cell].integrals(u[rows]) for cell, rows in parts]
 
         def outcomes(dose: float) -> Array:
-            found = np.empty(len(u))
+            values = np.empty(len(u))
             for (cell, rows), own in zip(parts, integrals, strict=True):
                 basis = self.terms.basis(x[rows] if x.shape[1] else x[:1], dose)
-                found[rows] = self.splines[cell].outcomes(theta[cell], basis, own)
-            return found
+                values[rows] = self.splines[cell].outcomes(theta[cell], basis, own)
+            return values
 
         return outcomes
 
@@ -149,7 +149,7 @@ class OwnForm(Form):
 
     pooled = True
 
-    def __init__(self, layout: Layout, function: Function, starts: Array) -> None:
+    def __init__(self, layout: Conditioning, function: StructuralFunction, starts: Array) -> None:
         """``starts`` has a row for each point from which to search."""
         super().__init__(layout)
         self.starts, self.function = starts, Structural(function, layout.design, starts.shape[1])
@@ -157,7 +157,7 @@ class OwnForm(Form):
         self.description += f" and {len(starts) - 1} more" * (len(starts) > 1)
 
     def fit(
-        self, comparisons: Comparisons, weights: Array, start: Array | None, noise: Noise | None
+        self, comparisons: CriterionMaker, weights: Array, start: Array | None, noise: Noise | None
     ) -> list[Minimum]:
         ranks, cells = comparisons.treatment_ranks(weights), range(len(self.layout.members))
         search = self._search(self.function, comparisons, cells, ranks, weights)
@@ -170,13 +170,13 @@ class OwnForm(Form):
         def best(starts: list[Array]) -> Minimum:
             return search.best([*(search.pilot(one, len(one)) for one in starts), *starts], ridge)
 
-        found = best(list(self.starts))
-        if np.isclose(found.parameters, self.starts, rtol=1e-6, atol=1e-6).any():
+        minimum = best(list(self.starts))
+        if np.isclose(minimum.parameters, self.starts, rtol=1e-6, atol=1e-6).any():
             # The function may be flat in a parameter at its start, as theta**3 is at zero.
-            nudge = 0.1 * np.maximum(np.abs(found.parameters), 1.0)
-            found = best([found.parameters + side * nudge for side in (0.0, 1.0, -1.0)])
-        self.function.check_normalised(found.parameters)
-        return [found]
+            nudge = 0.1 * np.maximum(np.abs(minimum.parameters), 1.0)
+            minimum = best([minimum.parameters + side * nudge for side in (0.0, 1.0, -1.0)])
+        self.function.check_normalised(minimum.parameters)
+        return [minimum]
 
     def unobservables(self, theta: Array) -> Array:
         return self.function.unobservables(theta[0])

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
+from cipy.design.design import MAX_INSTRUMENT_VALUES, Design
 from cipy.errors import DataError, IdentificationError, listing
-from cipy.formula.design import MAX_INSTRUMENT_VALUES, Design
+from cipy.formula.frames import is_categorical
+from cipy.models.sieve.windows import Distribution, fences, lattice, members_of
 from cipy.numerics.linear import distinct_rows
-from cipy.numerics.windows import Distribution, fences, lattice, members_of
 
 #: The rows that a cell needs, and the factor by which each smoothed covariate raises that.
 CELL_ROWS, KERNEL_COST = 100, 3
@@ -32,7 +33,7 @@ def _sorted_groups(columns: Array) -> tuple[Array, Array]:
     return first[order], np.argsort(order)[codes]
 
 
-class Layout:
+class Conditioning:
     """The conditioning variables. *Cells* are values of the discrete covariates, and *arms* are
     values of the discrete instruments."""
 
@@ -86,7 +87,7 @@ class Layout:
     def _split_instruments(self) -> None:
         count, discrete, smooth = self.design.nobs, [], {}
         for name, column in self.design.instruments.items():
-            if hasattr(column, "cat"):
+            if is_categorical(column):
                 discrete.append(column.cat.codes.to_numpy(dtype=float))
             elif _in_cells(
                 column.to_numpy(), MAX_INSTRUMENT_VALUES, 2 * ARM_ROWS * len(self._first)

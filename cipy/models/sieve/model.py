@@ -8,16 +8,16 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.errors import CipyError, DataError, Note, check_count, check_number, listing
-from cipy.inference.checks import largest_tie
-from cipy.inference.estimator import Estimator
-from cipy.inference.grids import Grid, dose_grid, pooled_thresholds
+from cipy.estimation.checks import largest_tie
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.grids import Grid, dose_grid, pooled_thresholds
 from cipy.models.base import Model
 from cipy.models.sieve import bandwidths
 from cipy.models.sieve.estimator import SieveEstimator
 from cipy.models.sieve.forms import Form, OwnForm, SieveForm
-from cipy.models.sieve.layout import Layout
-from cipy.models.sieve.results import SieveResults
-from cipy.models.sieve.structural import Function
+from cipy.models.sieve.layout import Conditioning
+from cipy.models.sieve.results import SieveReader, SieveResults
+from cipy.models.sieve.structural import StructuralFunction
 from cipy.models.sieve.terms import suits_logarithm
 
 _MAX_DEGREE, _MAX_KNOTS, _MAX_THETA, _MAX_STARTS = 8, 10, 30, 100
@@ -27,7 +27,7 @@ _MASS_POINT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SieveIV(Model):
+class SieveIV(Model[SieveResults]):
     """The outcome function ``y = m(d, x, u)``, for a continuous treatment and outcome.
 
     Parameters
@@ -60,18 +60,19 @@ class SieveIV(Model):
 
     method = "sieve"
     _results = SieveResults
+    _reader = SieveReader
 
     degree: int | None = None
     knots: int | None = None
     penalty: float = 4.0
-    structural: Function | None = None
+    structural: StructuralFunction | None = None
     start: Any = None
     bandwidth: float | Mapping[str, float] | None = None
     trim: float = 0.0
     y_grid: Grid = None
     d_grid: Grid = None
 
-    def _build(self, notes: list[Note]) -> Estimator:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, trim = self.design, check_number("trim", self.trim, 0.0, 0.25)
         value, share = largest_tie(design.y, design.weights)
         if share > _MASS_POINT:
@@ -82,13 +83,14 @@ class SieveIV(Model):
         if not (design.treatment_terms.plain and design.instrument_terms.plain):
             unused = "The formula's interactions are not used: the sieve has its own."
             notes.append(Note(unused))
-        layout = Layout(design)
-        form, terms, order = self._sieve(layout) if self.structural is None else self._own(layout)
+        layout = Conditioning(design)
+        own = self.structural is not None
+        form, terms, order = self._own(layout) if own else self._sieve(layout, pinned)
         widths = bandwidths.choose(layout, self.bandwidth, terms, order)
         thresholds = pooled_thresholds(design, self.y_grid)
         return SieveEstimator(form, widths, trim, thresholds, dose_grid(design, self.d_grid, notes))
 
-    def _sieve(self, layout: Layout) -> tuple[Form, int, int]:
+    def _sieve(self, layout: Conditioning, pinned: Mapping[str, Any]) -> tuple[Form, int, int]:
         """The form, its terms along the treatment, and its degree in a smoothed covariate."""
         if self.start is not None:
             raise CipyError("start= goes with structural=. Give both, or neither.")
@@ -105,7 +107,7 @@ class SieveIV(Model):
         penalty = check_number("penalty", self.penalty, 0.0, 1e6)
         # A degree that the user gives is in the treatment itself.
         logged = self.degree is None and degree is not None and suits_logarithm(self.design, degree)
-        logged = self._stored.get("logged", logged)
+        logged = pinned.get("logged", logged)
         form = SieveForm(
             layout, degree, check_count("knots", knots, 1, _MAX_KNOTS), penalty, logged
         )
@@ -118,7 +120,7 @@ class SieveIV(Model):
             )
         return (form, own.base.shape[1], 1) if degree is None else (form, degree, degree - 1)
 
-    def _own(self, layout: Layout) -> tuple[Form, int, int]:
+    def _own(self, layout: Conditioning) -> tuple[Form, int, int]:
         if not callable(self.structural):
             raise CipyError(
                 "structural must be a function, such as lambda d, u, theta: theta[0] * d + u, "

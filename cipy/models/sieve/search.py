@@ -6,8 +6,8 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.models.sieve.criterion import Criterion
-from cipy.numerics.marquardt import Minimum, minimise
-from cipy.numerics.windows import Distribution, members_of, projector
+from cipy.models.sieve.marquardt import Minimum, minimise
+from cipy.models.sieve.windows import Distribution, members_of, projector
 
 
 class OutcomeFunction(Protocol):
@@ -76,8 +76,8 @@ class Search:
             if values is None:
                 return None
             values[self.weights == 0.0] = self.weights @ values / self.weights.sum()
-            found = self.criterion.mean_contrasts(values) * (30.0 / spread)
-            return found[:, 0], found[:, 1:]
+            contrasts = self.criterion.mean_contrasts(values) * (30.0 / spread)
+            return contrasts[:, 0], contrasts[:, 1:]
 
         return minimise(residuals, start, axes).parameters
 
@@ -95,14 +95,14 @@ class Search:
                 return None
             if values is not initial:
                 values[:, 0] -= trend
-            found = self.criterion.contrasts(values)
+            contrasts = self.criterion.contrasts(values)
             pulls = ridge.matrix @ theta - ridge.centre
-            return np.r_[found[:, 0], pulls], np.vstack([found[:, 1:], ridge.matrix])
+            return np.r_[contrasts[:, 0], pulls], np.vstack([contrasts[:, 1:], ridge.matrix])
 
         return minimise(residuals, start, self._axes(initial)[0])
 
     def best(self, starts: list[Array], ridge: Ridge) -> Minimum:
         """The lowest point reached from any start, searched again as a bootstrap draw would."""
-        found = [self.run(start, ridge) for start in starts]
-        least = min(one.value for one in found)
-        return self.run(next(one for one in found if one.value <= least + 1e-3).parameters, ridge)
+        minima = [self.run(start, ridge) for start in starts]
+        least = min(one.value for one in minima)
+        return self.run(next(one for one in minima if one.value <= least + 1e-3).parameters, ridge)

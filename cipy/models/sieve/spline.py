@@ -11,8 +11,8 @@ dose it is one, so that m is u there (normalisation N.2). The inverse in u has a
 import numpy as np
 
 from cipy._typing import Array
-from cipy.models.sieve.terms import Basis
-from cipy.numerics.windows import Distribution, biweight, projector
+from cipy.models.sieve.terms import SieveColumns
+from cipy.models.sieve.windows import Distribution, biweight, projector
 
 #: Log slopes stay inside plus or minus this, as the paper's Lipschitz bound asks.
 _BOUND = 4.0
@@ -22,7 +22,7 @@ class Spline:
     """The outcome function in one cell. ``theta`` is the location, then each knot's log slope."""
 
     def __init__(
-        self, y: Array, d: Array, weights: Array, basis: Basis, knots: int, at: float
+        self, y: Array, d: Array, weights: Array, basis: SieveColumns, knots: int, at: float
     ) -> None:
         """Knots are quantiles of the outcomes at doses near ``at``, where they equal u."""
         doses = Distribution.of(d, weights)
@@ -58,13 +58,13 @@ class Spline:
         rate = self._first.take(piece, axis=0) + past / 2.0 * self._bend.take(piece, axis=0)
         return self._area.take(piece, axis=0) + past * rate
 
-    def _parts(self, theta: Array, basis: Basis) -> tuple[Array, Array, Array]:
+    def _parts(self, theta: Array, basis: SieveColumns) -> tuple[Array, Array, Array]:
         """The location, the slopes at the knots, and the slopes' derivatives in their indices."""
         bounded = np.tanh(basis.slope @ theta[self.free :].reshape(len(self.knots), -1).T / _BOUND)
         slopes, location = np.exp(_BOUND * bounded), basis.location @ theta[: self.free]
         return self.centre + location, slopes, slopes * (1.0 - bounded * bounded)
 
-    def outcomes(self, theta: Array, basis: Basis, integrals: Array) -> Array:
+    def outcomes(self, theta: Array, basis: SieveColumns, integrals: Array) -> Array:
         """m, from the ``integrals`` of u, at one row of the basis or at a row for each."""
         location, slopes, _ = self._parts(theta, basis)
         return location + (slopes * integrals).sum(axis=1)
@@ -95,6 +95,6 @@ class Spline:
         location, slopes, rates = self._parts(theta, self.basis)
         u, slope = self._invert(location, slopes)
         parts = np.einsum("ik,ij->ikj", rates * self.integrals(u), self.basis.slope)
-        found = np.column_stack([u, self.basis.location, parts.reshape(len(u), -1)])
-        found[:, 1:] /= -slope[:, None]
-        return found
+        columns = np.column_stack([u, self.basis.location, parts.reshape(len(u), -1)])
+        columns[:, 1:] /= -slope[:, None]
+        return columns

@@ -7,11 +7,11 @@ import numpy as np
 
 from cipy._portable import Unavailable
 from cipy._typing import Array
+from cipy.design.design import Design
 from cipy.errors import CipyError, IdentificationError, listing
-from cipy.formula.design import Design
 from cipy.numerics.linear import weighted_quantile
 
-Function = Callable[[Array, Array, Array], Any]
+StructuralFunction = Callable[[Array, Array, Array], Any]
 
 _STEP = 1e-6
 _MAX_STEPS = 200
@@ -20,7 +20,7 @@ _MAX_STEPS = 200
 class Structural:
     """Inverts and differentiates a function that is known only by its values."""
 
-    def __init__(self, function: Function, design: Design, size: int) -> None:
+    def __init__(self, function: StructuralFunction, design: Design, size: int) -> None:
         self.function, self.design, self.size = function, design, size
         self.y, self.d = design.y, design.d
         self._unit = float(np.ptp(weighted_quantile(self.y, np.array([0.1, 0.9]), design.weights)))
@@ -46,15 +46,17 @@ class Structural:
 
     def at_dose(self, theta: Array, dose: float, u: Array) -> Array:
         """Each row's outcome at one dose, where the function must still rise in u."""
-        found = self.outcomes(theta, np.full(len(u), dose), u)
-        steps = np.diff(found[np.argsort(u)]) if np.isfinite(found).all() else np.array([-np.inf])
+        outcomes = self.outcomes(theta, np.full(len(u), dose), u)
+        steps = (
+            np.diff(outcomes[np.argsort(u)]) if np.isfinite(outcomes).all() else np.array([-np.inf])
+        )
         if (steps < -1e-9 * self._unit).any():
             raise CipyError(
                 f"At theta = [{listing(theta.tolist())}], structural(d, u, theta) is not finite "
                 f"and increasing in u at {self.design.treatment.name} = {dose:g}. Change the "
                 "function, or leave that dose out of d_grid."
             )
-        return found
+        return outcomes
 
     def _slope(self, theta: Array, d: Array, u: Array) -> Array:
         step = _STEP * np.maximum(np.abs(u), min(self._unit, 1.0))
@@ -132,8 +134,8 @@ class Structural:
         if not (slope > 0.0).all():
             return None
         with np.errstate(all="ignore"):
-            found = np.column_stack([u, self._sensitivities(theta, self.d, u) / -slope[:, None]])
-        return found if np.isfinite(found).all() else None
+            columns = np.column_stack([u, self._sensitivities(theta, self.d, u) / -slope[:, None]])
+        return columns if np.isfinite(columns).all() else None
 
     def check_normalised(self, theta: Array) -> None:
         """Refuse parameters that only relabel u: those that move it alike at all doses."""

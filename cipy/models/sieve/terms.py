@@ -6,26 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array
-from cipy.formula.design import Design
-from cipy.inference.flexible import net_of
-from cipy.models.sieve.layout import Layout
+from cipy.design.design import Design
+from cipy.estimation.flexible import net_of
+from cipy.models.sieve.layout import Conditioning
+from cipy.models.sieve.windows import Distribution
 from cipy.numerics import linear
 from cipy.numerics.linear import weighted_quantile
-from cipy.numerics.windows import Distribution
 
 #: The gain in twice the log-likelihood for which the logarithm replaces the treatment itself.
 _CLEAR = 10.0
 
 
-class Basis(NamedTuple):
+class SieveColumns(NamedTuple):
     """Rows by terms, for the location and for the log slopes. Both are zero at the reference."""
 
     location: Array
     slope: Array
 
-    def at(self, rows: Array) -> "Basis":
+    def at(self, rows: Array) -> "SieveColumns":
         """Some of the rows."""
-        return Basis(self.location[rows], self.slope[rows])
+        return SieveColumns(self.location[rows], self.slope[rows])
 
 
 def suits_logarithm(design: Design, degree: int) -> bool:
@@ -44,17 +44,17 @@ def suits_logarithm(design: Design, degree: int) -> bool:
             design.y, matrix @ linear.Basis(matrix, design.weights).transform, design.weights
         )
         losses.append(np.average(np.abs(errors), weights=design.weights))
-    return bool(2.0 * design.nunits * np.log(losses[0] / max(losses[1], 1e-300)) > _CLEAR)
+    return bool(2.0 * design.sampling.nunits * np.log(losses[0] / max(losses[1], 1e-300)) > _CLEAR)
 
 
-class Terms:
+class SieveTerms:
     """A polynomial of total ``degree``; or with None, the formula's terms in the treatment.
 
     The criterion hardly sees the few most extreme doses, where a polynomial would run wild. Past
     ``ends`` the location goes on in a straight line, and the slopes stay as they are.
     """
 
-    def __init__(self, layout: Layout, degree: int | None, logged: bool) -> None:
+    def __init__(self, layout: Conditioning, degree: int | None, logged: bool) -> None:
         """With ``logged``, the polynomial is in the treatment's logarithm."""
         design = self.design = layout.design
         self.scale = np.log if logged else np.asarray
@@ -95,7 +95,7 @@ class Terms:
         factors = [gap, *(covariates - self.means).T]
         return [gap * np.prod([factors[j] for j in chosen], axis=0) for chosen in self.monomials]
 
-    def basis(self, covariates: Array, dose: float | None = None) -> Basis:
+    def basis(self, covariates: Array, dose: float | None = None) -> SieveColumns:
         """The basis at each row's own dose, or at one dose for any rows of covariates."""
         design, count = self.design, len(covariates)
         d = design.d if dose is None else np.full(count, dose)
@@ -117,4 +117,6 @@ class Terms:
             location.insert(0, base - zero)
             outside = np.where((d < inner)[:, None], low, high)
             slope.insert(0, np.where((d == inner)[:, None], base, outside) - zero)
-        return Basis(np.column_stack(location), np.column_stack(slope)[:, : len(self.slope_names)])
+        return SieveColumns(
+            np.column_stack(location), np.column_stack(slope)[:, : len(self.slope_names)]
+        )

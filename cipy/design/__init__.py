@@ -1,0 +1,1 @@
+"""The arrays that estimators see: the treatment, the sampling, and whom an estimand is about."""

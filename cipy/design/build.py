@@ -1,0 +1,287 @@
+"""The pipeline from a formula and data to a ``Design``."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array
+from cipy.design.design import Block, Design, Grouping
+from cipy.design.sampling import Sampling
+from cipy.design.treatment import affirmative, lookalikes, read_treatment
+from cipy.errors import DataError, FormulaError, Note, listing
+from cipy.formula.expressions import Categories, Expression, analyse_code, borrowed_names
+from cipy.formula.frames import KeptRows, Table, select_rows
+from cipy.formula.matrices import Columns, Value, Values, check_width, factor_value, materialise
+from cipy.formula.syntax import Roles, Split, Term, columns_of, factors_of, read_roles, spell
+from cipy.numerics.linear import independent_columns
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    treatment_type: str = "auto",
+    weights: Any = None,
+    cluster: Any = None,
+    scope: Mapping[str, Any] | None = None,
+) -> Design:
+    """Read the roles, clean the rows, and build every matrix at full rank."""
+    table = Table(data)
+    named = [
+        side if isinstance(side, str) else getattr(side, "name", "") for side in (weights, cluster)
+    ]
+    roles = read_roles(formula, table.names, named)
+    factors, notes = roles.factors(), list[Note]()
+    names = columns_of(factors)
+    labelled = set(names) - set(columns_of(f for f in factors if _reads_numbers(f, roles)))
+    rows = select_rows(table, names, labelled, weights, cluster, notes)
+    context: dict[str, Any] = {}
+    for factor in factors:
+        context |= borrowed_names(factor, scope or {}, table.names, rows.total)
+    values = {f: factor_value(f, rows.frame, context, as_labels=f in roles.did) for f in factors}
+    _note_lookalikes(roles, values, notes)
+
+    y = _outcome(roles.outcome, values[roles.outcome], notes)
+    name, variable = _treatment_variable(roles.treatment, values, rows, context)
+    treatment, d = read_treatment(name, variable, rows.weights, treatment_type)
+    instruments = _instrument_table(roles, values, rows.frame)
+    splits = roles.treatment_terms + roles.instrument_terms
+    check_width([*roles.covariates, *(s.own + s.modifier for s in splits)], values, len(y))
+
+    x = _covariates(roles, values, rows.weights, notes)
+    # A lone spline stands for itself. Any other treatment enters as its dose.
+    spline = roles.treatment[0].basis and not roles.treatment[0].categorical
+    in_treatment = _block(
+        roles.treatment_terms, values, len(y), None if spline else (roles.treatment, d)
+    )
+    _check_function_of_dose(in_treatment, d, name)
+    in_treatment = _at_full_rank(in_treatment, x, rows.weights, f"treatment {name}", notes)
+    in_instrument = _block(roles.instrument_terms, values, len(y), None)
+    if not roles.did:
+        role = f"instrument {listing(instruments)}"
+        in_instrument = _at_full_rank(in_instrument, x, rows.weights, role, notes)
+    sampling = Sampling(
+        rows.weights,
+        rows.clusters,
+        None if weights is None else str(named[0] or "given by row"),
+        None if cluster is None else str(named[1] or "given by row"),
+    )
+    design = Design(
+        formula=formula,
+        outcome=roles.outcome.text,
+        treatment=treatment,
+        y=y,
+        d=d,
+        x=x.matrix,
+        x_names=tuple(x.names),
+        x_terms=tuple(map(spell, x.terms)),
+        treatment_terms=in_treatment,
+        instrument_terms=in_instrument,
+        instruments=instruments,
+        did=tuple(_grouping(factor, values[factor]) for factor in roles.did),
+        sampling=sampling,
+        frame=rows.frame,
+        covariate_columns=tuple(columns_of(roles.covariate_factors())),
+        positions=rows.positions,
+        total_rows=rows.total,
+        notes=(),
+        context=context,
+    )
+    _check_design(design, notes)
+    return replace(design, notes=tuple(notes))
+
+
+def _reads_numbers(factor: Expression, roles: Roles) -> bool:
+    """Whether number-like text in this factor's columns would be a mistake."""
+    return not factor.categorical and factor not in roles.did
+
+
+def _note_lookalikes(roles: Roles, values: Values, notes: list[Note]) -> None:
+    for factor, value in values.items():
+        if isinstance(value, Categories) and (similar := lookalikes(value.values)):
+            message = f"{factor.text} has values that differ only by case, spaces or encoding"
+            covariate = factor in roles.covariate_factors()
+            if covariate and factor.categorical:
+                notes.append(Note(f"{message}, and they count as different: {listing(similar)}."))
+            else:
+                mend = "Clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
+                mend += f" If they do differ, write C({factor.text})." * covariate
+                raise DataError(f"{message}: {listing(similar)}. {mend}")
+
+
+def _outcome(factor: Expression, value: Value, notes: list[Note]) -> Array:
+    if isinstance(value, Categories):
+        levels = value.values.categories
+        yes = affirmative(value.values) if len(levels) == 2 else None
+        if not isinstance(levels[0], str):
+            value = np.asarray(value.values, dtype=np.float64)
+        elif yes is not None:
+            notes.append(Note(f"The outcome is 1 where {factor.text} is {levels[yes]!r}.", "note"))
+            value = (value.values.codes == yes).astype(np.float64)
+        else:
+            raise DataError(
+                f"The outcome {factor.text} is text ({listing(map(repr, levels))}). Give it "
+                "numeric values, as with convert_categoricals=False in read_stata."
+            )
+    y = np.array(value)
+    if y.ndim > 1:
+        raise FormulaError(f"The outcome {factor.text} has several columns. Fit one at a time.")
+    if y.min() == y.max():
+        raise DataError(f"The outcome {factor.text} is constant. Use rows in which it varies.")
+    return y
+
+
+def _two_valued(value: Value) -> Value:
+    """A variable with two values as 0 and 1, where its order can be told. Others are unchanged."""
+    if isinstance(value, Categories):
+        yes = affirmative(value.values) if len(value.values.categories) == 2 else None
+        return value if yes is None else (value.values.codes == yes).astype(np.float64)
+    high = value == value.max()
+    return high.astype(np.float64) if (high | (value == value.min())).all() else value
+
+
+def _treatment_variable(
+    term: Term, values: Values, rows: KeptRows, context: Mapping[str, Any]
+) -> tuple[str, Value]:
+    first = term[0]
+    if len(term) > 1:
+        parts = [values[factor] for factor in term]
+        if any(isinstance(part, Categories) or part.ndim != 1 for part in parts):
+            raise FormulaError(f"The treatment {spell(term)} must be a product of numeric columns.")
+        return spell(term), np.prod(np.array(parts), axis=0)
+    if first.basis and not first.categorical and first.arguments:
+        inner = analyse_code(first.arguments[0], first.columns)
+        return inner.text, factor_value(inner, rows.frame, context)
+    return first.text, values[first]
+
+
+def _instrument_table(roles: Roles, values: Values, frame: pd.DataFrame) -> pd.DataFrame:
+    table: dict[str, Any] = {}
+    factors = factors_of(split.own for split in roles.instrument_terms)
+    for factor in factors:
+        value = values[factor]
+        if any(other.core in factor.parts - {factor.core} for other in factors):
+            continue  # a function of another instrument
+        if isinstance(value, Categories):
+            column = value.values
+            if len(column.categories) == 2 and affirmative(column) == 0:
+                column = column.reorder_categories(column.categories[::-1])
+            table[factor.text] = column
+        elif value.ndim == 1:
+            table[factor.text] = value
+        else:
+            table |= {name: frame[name] for name in factor.columns}
+    instruments = pd.DataFrame(table, index=frame.index)
+    if table and len(frame) > 1 and all((c == c.iloc[0]).all() for _, c in instruments.items()):
+        raise DataError(
+            f"The instrument {listing(table)} is constant. Use rows in which it varies."
+        )
+    return instruments
+
+
+def _grouping(factor: Expression, value: Value) -> Grouping:
+    if not isinstance(value, Categories):
+        if value.ndim > 1:
+            raise FormulaError(f"{factor.text} in did(...) must be a single column.")
+        value = Categories(pd.Categorical(value))
+    values = value.values
+    if not values.ordered and not isinstance(values.categories[0], str):
+        values = values.reorder_categories(values.categories.sort_values())
+    ordered = bool(values.ordered) or not isinstance(values.categories[0], str)
+    return Grouping(
+        factor.text, values.codes.astype(np.int64), tuple(values.categories.tolist()), ordered
+    )
+
+
+def _covariates(roles: Roles, values: Values, weights: Array, notes: list[Note]) -> Columns:
+    x = materialise(roles.covariates, values, len(weights))
+    keep = np.r_[True, independent_columns(x.matrix[:, 1:], weights)]
+    dropped = [name for name, kept in zip(x.names, keep, strict=True) if not kept]
+    dropped += [spell(term) for term in roles.covariates if term not in x.terms]
+    if dropped:
+        notes.append(Note(f"Dropped constant or collinear covariates: {listing(dropped, 20)}."))
+    kept = np.flatnonzero(keep)
+    matrix = x.matrix if keep.all() else np.ascontiguousarray(x.matrix[:, kept])
+    # A column that the user called Intercept must not share the constant's name.
+    names = [f"`{x.names[j]}`" if j and x.names[j] == "Intercept" else x.names[j] for j in kept]
+    return Columns(matrix, names, [x.terms[j] for j in kept])
+
+
+def modifiers(splits: Sequence[Split], values: Values, count: int) -> dict[Term, Columns]:
+    """For each function of the variable, the covariate columns that multiply it."""
+    grouped: dict[Term, list[Term]] = {}
+    for split in splits:
+        grouped.setdefault(split.own, []).append(split.modifier)
+    return {
+        own: materialise([t for t in terms if t], values, count, constant=() in terms)
+        for own, terms in grouped.items()
+    }
+
+
+def _block(
+    splits: Sequence[Split], values: Values, count: int, dose: tuple[Term, Array] | None
+) -> Block:
+    bases, pairs, names = [], [], []
+    multipliers = {"": np.ones(count)}
+    for own, by in modifiers(splits, values, count).items():
+        if dose is not None and own == dose[0]:
+            base = Columns(np.column_stack([np.ones(count), dose[1]]), ["", spell(own)], [])
+        else:
+            coded = {own[0]: _two_valued(values[own[0]])} if len(own) == 1 else values
+            base = materialise([own], coded, count)
+        for column, name in zip(base.matrix.T[1:], base.names[1:], strict=True):
+            bases.append(column)
+            for multiplier, label, term in zip(by.matrix.T, by.names, by.terms, strict=True):
+                label = label if term else ""
+                multipliers.setdefault(label, multiplier)
+                pairs.append((len(bases) - 1, list(multipliers).index(label)))
+                names.append(f"{name}:{label}" if label else name)
+    return Block(
+        base=np.column_stack(bases) if bases else np.empty((count, 0)),
+        modifier=np.column_stack(list(multipliers.values())),
+        pairs=np.array(pairs, dtype=np.int64).reshape(-1, 2),
+        names=tuple(names),
+        modifier_names=tuple(multipliers),
+    )
+
+
+def _check_function_of_dose(block: Block, d: Array, name: str) -> None:
+    if block.base.shape[1] > 1:
+        _, first, codes = np.unique(d, return_index=True, return_inverse=True)
+        if not np.allclose(block.base, block.base[first][codes]):
+            raise FormulaError(
+                f"The terms {listing(block.names)} are not all functions of the treatment {name}, "
+                "so one variable has two roles. Remove those that are not."
+            )
+
+
+def _at_full_rank(block: Block, x: Columns, weights: Array, role: str, notes: list[Note]) -> Block:
+    matrix = np.hstack([x.matrix[:, 1:], block.matrix()])
+    keep = independent_columns(matrix, weights)[len(x.names) - 1 :]
+    if not keep.any():
+        raise DataError(
+            f"The covariates ({listing(x.names[1:])}) explain the {role} exactly, so it has no "
+            "variation of its own. Remove the covariates that determine it."
+        )
+    names = np.array(block.names, dtype=object)
+    if not keep.all():
+        notes.append(Note(f"Dropped collinear terms in the {role}: {listing(names[~keep], 20)}."))
+    used, position = np.unique(block.pairs[keep, 0], return_inverse=True)
+    pairs = np.column_stack([position, block.pairs[keep, 1]])
+    base = np.ascontiguousarray(block.base[:, used])
+    return replace(block, base=base, pairs=pairs, names=tuple(names[keep]))
+
+
+def _check_design(design: Design, notes: list[Note]) -> None:
+    if not design.did:
+        matrix = np.column_stack([design.exogenous()[:, 1:], design.d])
+        if not independent_columns(matrix, design.weights)[-1]:
+            raise DataError(
+                f"The instrument {listing(design.instruments)} equals the treatment "
+                f"{design.treatment.name}, or determines it exactly. An instrument must be a "
+                "separate variable that only shifts the treatment."
+            )
+    design.sampling.check(notes)

@@ -1,0 +1,220 @@
+"""The arrays that every estimator works from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._portable import pack, unpack
+from cipy._typing import Array
+from cipy.design.sampling import Contributions, Sampling
+from cipy.design.treatment import Treatment
+from cipy.errors import CipyError, Note, listing
+from cipy.formula.frames import sort_key
+from cipy.numerics.linear import Distinct, distinct_rows
+from cipy.numerics.noise import Noise, Stream
+
+#: An instrument with up to this many values is discrete.
+MAX_INSTRUMENT_VALUES = 20
+
+Selection = slice | Array
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Terms in one variable. Each column is a function of it, times a function of covariates.
+
+    Keeping the two parts apart lets an estimator set the variable to any value without
+    evaluating the formula again.
+    """
+
+    base: Array  #: rows by functions of the variable
+    modifier: Array  #: rows by functions of the covariates, the constant first
+    pairs: Array  #: for each column, its positions in ``base`` and ``modifier``
+    names: tuple[str, ...]
+    modifier_names: tuple[str, ...]
+
+    @property
+    def plain(self) -> bool:
+        """Whether no column involves covariates."""
+        return not self.pairs[:, 1].any()
+
+    def matrix(self, rows: Selection = ALL, base: Array | None = None) -> Array:
+        """The columns at some rows, with the variable as observed or set to one ``base`` row."""
+        own = self.base[rows] if base is None else base
+        return own[..., self.pairs[:, 0]] * self.modifier[rows][:, self.pairs[:, 1]]
+
+    def with_base(self, base: Array, names: Sequence[str]) -> "Block":
+        """Other functions of the variable, each times every modifier in use."""
+        used = np.unique(self.pairs[:, 1])
+        pairs = [(own, by) for own in range(len(names)) for by in used]
+        labels = [f"{names[own]}:{self.modifier_names[by]}".removesuffix(":") for own, by in pairs]
+        return replace(self, base=base, pairs=np.array(pairs), names=tuple(labels))
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A variable as codes into its labels, which are sorted or in their declared order."""
+
+    name: str
+    codes: Array
+    labels: tuple[Any, ...]
+    ordered: bool  #: False for text with no declared order
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Clean rows as arrays, with the names needed to report on them."""
+
+    formula: str
+    outcome: str
+    treatment: Treatment
+    y: Array
+    d: Array  #: each row's dose
+    x: Array  #: covariates at full rank, the constant first
+    x_names: tuple[str, ...]
+    x_terms: tuple[str, ...]  #: the formula term behind each column of ``x``
+    treatment_terms: Block
+    instrument_terms: Block  #: has no columns in a ``did`` design
+    instruments: pd.DataFrame  #: the instruments' own values
+    did: tuple[Grouping, ...]  #: group and period, or nothing
+    sampling: Sampling
+    frame: pd.DataFrame  #: the columns that the formula reads, in the rows used
+    covariate_columns: tuple[str, ...]  #: those of them that ``where=`` and ``at=`` may name
+    positions: Array  #: where each row stands in the user's data
+    total_rows: int
+    notes: tuple[Note, ...]
+    context: Mapping[str, Any] = field(default_factory=dict)  #: the user's functions and values
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.y)
+
+    @property
+    def weights(self) -> Array:
+        """The sampling weights, with a mean of one."""
+        return self.sampling.weights
+
+    def exogenous(self, rows: Selection = ALL, base: Array | None = None) -> Array:
+        """Covariates, then instrument terms: as observed, or at one value of the instrument."""
+        return np.hstack([self.x[rows], self.instrument_terms.matrix(rows, base)])
+
+    def structural(self, rows: Selection = ALL, dose: float | None = None) -> Array:
+        """Covariates, then treatment terms: as observed, or at one dose."""
+        base = None if dose is None else self.dose_base(dose)
+        return np.hstack([self.x[rows], self.treatment_terms.matrix(rows, base)])
+
+    @cached_property
+    def _dose_table(self) -> tuple[Array, Array]:
+        doses, first = np.unique(self.d, return_index=True)
+        # Doses that differ only by rounding would make the interpolation lose every digit.
+        apart = np.r_[True, np.diff(doses) > 1e-9 * np.abs(doses[1:]) + 1e-12 * np.ptp(doses)]
+        return doses[apart], self.treatment_terms.base[first[apart]]
+
+    def dose_base(self, dose: float) -> Array:
+        """The treatment's basis at a dose: a cubic through the four nearest observed doses."""
+        doses, table = self._dose_table
+        position = int(np.searchsorted(doses, dose))
+        if position < len(doses) and doses[position] == dose:
+            return table[position]
+        near = slice(max(min(position - 2, len(doses) - 4), 0), max(position + 2, 4))
+        points = doses[near]
+        lagrange = [
+            np.prod((dose - points[points != p]) / (p - points[points != p])) for p in points
+        ]
+        return np.array(lagrange) @ table[near]
+
+    @cached_property
+    def profiles(self) -> Distinct:
+        """Groups of rows with equal covariates and instruments."""
+        blocks = self.instrument_terms, self.treatment_terms
+        parts = self.x, blocks[0].base, blocks[0].modifier, blocks[1].modifier
+        return distinct_rows((column for part in parts for column in part.T), self.nobs)
+
+    @cached_property
+    def cells(self) -> Distinct:
+        """Groups of identical rows."""
+        return distinct_rows([self.profiles.codes, self.y, self.d], self.nobs)
+
+    @cached_property
+    def instrument_values(self) -> Distinct | None:
+        """Rows grouped by the instruments' values, in their order; None if they are many."""
+        table = self.instruments
+        keys = [sort_key(column) for _, column in table.items()]
+        groups = distinct_rows(self.instrument_terms.base.T, self.nobs)
+        if not 1 < len(groups.first) <= MAX_INSTRUMENT_VALUES:
+            return None
+        order = np.lexsort([key[groups.first] for key in reversed(keys)])
+        return Distinct(groups.first[order], np.argsort(order)[groups.codes])
+
+    def instrument_label(self, row: int) -> Any:
+        """The instruments' values in one row: a number or text, or a tuple of them."""
+        label = tuple(column.iloc[[row]].tolist()[0] for _, column in self.instruments.items())
+        return label[0] if len(label) == 1 else label
+
+    @cached_property
+    def instrument_labels(self) -> list[Any]:
+        """The values of a discrete instrument, in order; nothing if they are many."""
+        values = self.instrument_values
+        return [] if values is None else [self.instrument_label(row) for row in values.first]
+
+    def instrument_pair(self, option: str, given: Any) -> tuple[int, int]:
+        """The positions in ``instrument_labels`` of the two values that an option names."""
+        known = self.instrument_labels
+        listed = list(given) if isinstance(given, (list, tuple, np.ndarray)) else []
+        listed = [tuple(value) if np.ndim(value) else value for value in listed]
+        if len(listed) != 2 or listed[0] == listed[1] or any(v not in known for v in listed):
+            raise CipyError(
+                f"{option}= must be two different values of {listing(self.instruments)}, "
+                f"not {given!r}. Choose from {listing(known, 20)}."
+            )
+        return known.index(listed[0]), known.index(listed[1])
+
+    def _by_content(self, rows: Selection, last: Sequence[Array]) -> Array:
+        """An order of some rows that owes nothing to their order in the data."""
+        order = np.argsort(self.y[rows])
+        if np.diff(self.y[rows][order]).all():
+            return order
+        keys = [*last, *self.instrument_terms.base.T, *self.x.T, self.d, self.y]
+        return np.lexsort([key[rows] for key in keys])
+
+    @cached_property
+    def units(self) -> Array:
+        """Each row's resampling unit, numbered by content so that row order changes no draw."""
+        last = [*(part.codes for part in self.did), self.weights]
+        return self.sampling.numbered(self._by_content(ALL, last))
+
+    def resampled(self, kind: str, seed: int, number: int) -> Array:
+        """The row weights of one bootstrap draw."""
+        return self.sampling.resampled(self.units, kind, Noise(seed, Stream.WEIGHTS, number))
+
+    @cached_property
+    def _raw_covariates(self) -> list[Array]:
+        return [sort_key(self.frame[name]) for name in self.covariate_columns]
+
+    @cached_property
+    def alike(self) -> Distinct:
+        """Groups of rows that no fit, ``where=`` or ``at=`` can tell apart."""
+        if len(self.cells.first) == self.nobs:
+            return self.cells
+        return distinct_rows([self.cells.codes, *self._raw_covariates], self.nobs)
+
+    @cached_property
+    def contributions(self) -> Contributions:
+        """The terms of a sum of influence functions, with units numbered by content."""
+        rows, scale, units = self.sampling.contributions(self.alike)
+        ranks = np.argsort(pd.unique(units[self._by_content(rows, self._raw_covariates)]))[units]
+        order = np.argsort(ranks, kind="stable")
+        return Contributions(rows[order], scale[order], ranks[order])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields alone, and of the user's objects those that can be."""
+        return {f.name: vars(self)[f.name] for f in fields(self)} | {"context": pack(self.context)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, context=unpack(state["context"]))

@@ -1,0 +1,186 @@
+"""Covariates chosen after the fit: ``where=``, ``at=`` and ``dependence=``."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy._portable import Unavailable
+from cipy._typing import Array
+from cipy.design.build import modifiers
+from cipy.design.design import Block, Design
+from cipy.design.treatment import affirmative
+from cipy.errors import CipyError, DataError, FormulaError, Note, listing, suggest, user_frame
+from cipy.formula.expressions import Categories, Expression
+from cipy.formula.frames import is_categorical
+from cipy.formula.matrices import Columns, Value, Values, factor_value, materialise
+from cipy.formula.syntax import Split, parse_terms, read_roles, spell
+
+
+def term_columns(design: Design, terms: str, option: str = "dependence") -> Array:
+    """Positions in ``design.x`` of the constant and of some covariate terms; "." is all."""
+    if not isinstance(terms, str):
+        raise CipyError(f"{option} must be text such as '1', 'age + female' or '.', not {terms!r}.")
+    if terms.strip() == ".":
+        return np.arange(design.x.shape[1])
+    if terms.strip() == "1":
+        return np.zeros(1, dtype=np.int64)
+    known = {frozenset(term.split(":")): term for term in design.x_terms}
+    chosen = {""}
+    # Any name passes as a column here, so that one outside the formula gets the error below.
+    columns = [*design.frame, *re.findall(r"[^\W\d]\w*(?![\w.(])", terms)]
+    for name in map(spell, parse_terms(terms, columns)):
+        if frozenset(name.split(":")) not in known:
+            raise FormulaError(
+                f"{option}= names {name}, which is not among the covariates fitted."
+                f"{suggest(name, design.x_terms[1:])} Add it to the formula as well."
+            )
+        chosen.add(known[frozenset(name.split(":"))])
+    return np.flatnonzero([term in chosen for term in design.x_terms])
+
+
+def _not_a_covariate(design: Design, name: str, option: str) -> DataError:
+    return DataError(
+        f"{option}= names {name}, which is not a covariate."
+        f"{suggest(name, design.covariate_columns)} Effects vary only with the covariates in "
+        f"the formula ({listing(design.covariate_columns) or 'it has none'}): add it there and "
+        "fit again."
+    )
+
+
+def rows_where(design: Design, where: str) -> Array:
+    """The rows that satisfy a condition on the covariates, in the syntax of ``DataFrame.query``."""
+    if not isinstance(where, str):
+        raise CipyError(f"where must be text such as 'age < 30', not {type(where).__name__}.")
+    caller = user_frame()[0]
+    covariates = design.frame[list(design.covariate_columns)]
+    # Unordered categories refuse comparisons that their plain values allow.
+    plain = {
+        n: np.asarray(c) for n, c in covariates.items() if is_categorical(c) and not c.cat.ordered
+    }
+    try:
+        mask = covariates.assign(**plain).eval(
+            where, engine="python", local_dict=dict(caller.f_locals), global_dict=caller.f_globals
+        )
+    except pd.errors.UndefinedVariableError as error:
+        raise _not_a_covariate(design, str(error).split("'")[1], "where") from None
+    except Exception as error:  # the user's own code can raise anything
+        raise FormulaError(
+            f"where={where!r} could not be evaluated ({error}). Write a condition on covariates, "
+            "such as 'age < 30 and female == 1'."
+        ) from error
+    if not isinstance(mask, pd.Series) or not mask.isin([0, 1]).all():
+        raise FormulaError(f"where={where!r} must be true or false in each row, as 'age < 30' is.")
+    if not mask.any():
+        raise DataError(f"No row satisfies where={where!r}. Widen the condition.")
+    return mask.to_numpy(dtype=bool)
+
+
+def _set_column(design: Design, name: str, value: Any) -> pd.Series:
+    if name not in design.covariate_columns:
+        raise _not_a_covariate(design, name, "at")
+    column = design.frame[name]
+    if np.ndim(value):
+        raise DataError(f"at= takes one value of {name}. Call once for each value.")
+    if is_categorical(column):
+        levels = list(column.cat.categories)
+        if value not in levels and len(levels) == 2 and value in (0, 1):
+            yes = affirmative(column.array)
+            value = value if yes is None else levels[yes if value else 1 - yes]
+        if value not in levels:
+            raise _unseen(name, value, levels)
+        return pd.Series([levels[levels.index(value)]], dtype=column.dtype).repeat(len(column))
+    try:
+        filled = pd.Series([value]).astype(column.dtype).repeat(len(column))
+        if filled.isna().any():
+            raise ValueError
+    except (TypeError, ValueError):
+        raise DataError(f"at= gives {name} the value {value!r}. Give it a number.") from None
+    if not column.min() <= filled.iloc[0] <= column.max():
+        span = listing([column.min(), column.max()]).replace(", ", " to ")
+        Note(f"at= sets {name} to {value}, outside the data ({span}): this extrapolates.").issue()
+    return filled
+
+
+def _unseen(name: str, value: Any, levels: list[Any]) -> DataError:
+    return DataError(
+        f"at= gives {name} the level {value!r}, which the data does not have."
+        f"{suggest(value, levels)} Choose from {listing(levels, 12)}."
+    )
+
+
+def _moved(
+    factor: Expression, design: Design, stacked: pd.DataFrame, at: Mapping[str, Any]
+) -> Value:
+    """A factor's value in the second half of ``stacked``, as coded when it was fitted."""
+    state: dict[str, Any] = {}
+    for name in sorted(factor.outside):
+        if isinstance(missing := design.context.get(name), Unavailable):
+            raise missing.error(f"at= must evaluate {factor.text} again")
+    fitted = factor_value(factor, design.frame, design.context, state)
+    if not set(factor.columns) & set(at):
+        return fitted
+    both, count = factor_value(factor, stacked, design.context, state), design.nobs
+    if isinstance(fitted, Categories) and isinstance(both, Categories):
+        levels = list(fitted.values.categories)
+        unseen = [level for level in both.values.categories if level not in levels]
+        if unseen:
+            raise _unseen(factor.text, unseen[0], levels)
+        coded = both.values.set_categories(levels)
+        if np.array_equal(coded.codes[:count], fitted.values.codes):
+            return Categories(coded[count:], fitted.contrasts)
+    elif np.allclose(both[:count], fitted, rtol=1e-12, atol=0.0):
+        return np.asarray(both[count:])
+    raise FormulaError(
+        f"at= cannot move {factor.text}, because its value in one row depends on the other rows. "
+        "Compute it as a column first, or use center() or scale()."
+    )
+
+
+def _with_modifiers(block: Block, splits: tuple[Split, ...], values: Values) -> Block:
+    columns = {"": block.modifier[:, 0]}
+    for built in modifiers(splits, values, len(block.base)).values():
+        columns |= dict(zip(built.names, built.matrix.T, strict=True))
+    return replace(block, modifier=np.column_stack([columns[n] for n in block.modifier_names]))
+
+
+def design_at(design: Design, at: Mapping[str, Any]) -> Design:
+    """The design with some covariates set to one value in every row."""
+    if not isinstance(at, Mapping):
+        raise CipyError(f"at must be a dict such as {{'age': 30}}, not {type(at).__name__}.")
+    moved = {name: _set_column(design, name, value).array for name, value in at.items()}
+    frame = design.frame.assign(**moved)
+    stacked = pd.concat([design.frame, frame], ignore_index=True)
+    roles = read_roles(design.formula, list(design.frame))
+    values = {factor: _moved(factor, design, stacked, at) for factor in roles.covariate_factors()}
+    x = materialise(roles.covariates, values, design.nobs)
+    kept = [0] + [
+        x.names.index(n, 1) if n in x.names else x.names.index(n.strip("`"), 1)
+        for n in design.x_names[1:]
+    ]
+    if len(kept) < len(x.names):
+        unmoved = {factor: _moved(factor, design, stacked, {}) for factor in values}
+        _check_dropped(design, x, kept, materialise(roles.covariates, unmoved, design.nobs).matrix)
+    return replace(
+        design,
+        x=np.ascontiguousarray(x.matrix[:, kept]),
+        frame=frame,
+        treatment_terms=_with_modifiers(design.treatment_terms, roles.treatment_terms, values),
+        instrument_terms=_with_modifiers(design.instrument_terms, roles.instrument_terms, values),
+    )
+
+
+def _check_dropped(design: Design, x: Columns, kept: list[int], before: Array) -> None:
+    """Warn if the new values break a relation that made a covariate redundant in the data."""
+    dropped = np.setdiff1d(np.arange(len(x.names)), kept)
+    relation = np.linalg.lstsq(design.x, before[:, dropped], rcond=None)[0]
+    gap = np.abs(x.matrix[:, kept] @ relation - x.matrix[:, dropped]).max(axis=0)
+    broken = dropped[gap > 1e-5 * np.abs(before[:, dropped]).max(axis=0)]
+    if len(broken):
+        Note(
+            f"{listing(x.names[j] for j in broken)} was dropped as constant or collinear, and at= "
+            "breaks that relation, so its own effect is missing. Set related covariates together."
+        ).issue()

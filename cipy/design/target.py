@@ -1,0 +1,32 @@
+"""Whom an estimand is about."""
+
+from dataclasses import dataclass
+
+from cipy._typing import Array
+from cipy.design.design import Design
+
+#: Each population, in words.
+PEOPLE = {
+    "all": "everyone",
+    "treated": "the treated",
+    "untreated": "the untreated",
+    "compliers": "compliers",
+}
+POPULATIONS = tuple(PEOPLE)
+#: The populations that take each level of a binary treatment.
+TAKERS = ("untreated", "treated")
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A population, within a subgroup of the rows."""
+
+    population: str
+    design: Design  #: the fitted design, or a copy with covariates set by ``at=``
+    #: Each row's part in the subgroup: zero outside ``where=``, and not always one under ``at=``.
+    mask: Array | None = None
+    condition: str = ""  #: the subgroup in words, such as " with age < 30"
+
+    def weigh(self, weights: Array) -> Array:
+        """Row weights that are zero outside the subgroup."""
+        return weights if self.mask is None else weights * self.mask

@@ -1,0 +1,1 @@
+"""What an estimator must supply, and the parts from which estimators are made."""

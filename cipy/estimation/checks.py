@@ -1,0 +1,123 @@
+"""Checks that several estimators share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.errors import Note, check_choice, check_number, listing
+from cipy.estimation.estimator import Check
+from cipy.estimation.grids import TIED_ROWS
+from cipy.numerics.newton import Status
+
+#: The largest of some dozen related t statistics passes this about once in a thousand times.
+_CHANCE = 3.8
+
+_STATUS_CHECKS = {
+    Status.FAILED: (
+        "fits that did not converge",
+        0.0,
+        "did not converge, and are kept at the best values found. Try fewer covariates.",
+    ),
+    Status.SEPARATED: (
+        "fits with separation",
+        0.1,
+        "have a covariate that separates the response or does not vary, as rare dummies do in "
+        "the tails. A slight ridge keeps them finite.",
+    ),
+    Status.BOUNDARY: (
+        "fits with extreme dependence",
+        0.0,
+        "ran to nearly perfect dependence, where standard errors mean little. Use a penalty "
+        "above zero, or a stronger instrument.",
+    ),
+}
+
+
+def largest_tie(values: Array, weights: Array) -> tuple[float, float]:
+    """The commonest of the values that several rows take, and its share of the sample."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    mass = np.where(np.bincount(codes) >= TIED_ROWS, np.bincount(codes, weights), 0.0)
+    return float(distinct[mass.argmax()]), float(mass.max() / weights.sum())
+
+
+def status_checks(parameters: Parameters) -> Iterator[Check]:
+    """Count the thresholds whose fit did not end in the ordinary way."""
+    codes = np.concatenate([np.ravel(v) for k, v in parameters.items() if k.endswith(".status")])
+    for status, (name, tolerated, message) in _STATUS_CHECKS.items():
+        count = int(np.sum(codes == status))
+        if count or status != Status.BOUNDARY:
+            kind = "warning" if count > tolerated * len(codes) else "note"
+            problem = Note(f"{count:,} of {len(codes):,} threshold fits {message}", kind)
+            yield Check(name, count, f"of {len(codes):,}; want none", problem if count else None)
+
+
+def variation_check(design: Design, groups: dict[str, Array]) -> Check:
+    """Covariates that are constant within a group of rows that is fitted on its own."""
+    constants = [
+        f"{design.x_names[j]} where {label}"
+        for label, rows in groups.items()
+        for j in np.flatnonzero(np.ptp(design.x[rows], axis=0) == 0.0)[1:]
+    ]
+    problem = Note(
+        f"A covariate is constant in one arm: {listing(constants)}. Outcomes at its other values "
+        "are extrapolated, and the intervals leave that out. Merge rare levels, or drop those rows."
+    )
+    detail = "covariates that do not vary within a treatment level; want none"
+    return Check("constant covariates", len(constants), detail, problem if constants else None)
+
+
+def rearrangement_check(change: float) -> Check:
+    """Report how far sorting moved a fitted distribution function."""
+    problem = Note(f"Making the distributions monotone moved one by {change:.2f}.", "note")
+    detail = "largest change in a distribution function from making it monotone; want under 0.05"
+    return Check("rearrangement", change, detail, problem if change > 0.05 else None)
+
+
+def read_estimator(estimator: Any, penalty: Any) -> tuple[bool, float]:
+    """Whether ``estimator=`` asks for the robust one, and the checked ``penalty=``."""
+    penalty = check_number("penalty", penalty, 0.0, 1e12)
+    if estimator is None:
+        return penalty > 0.0, penalty
+    return check_choice("estimator", estimator, ["robust", "paper"]) == "robust", penalty
+
+
+def approach(robust: bool) -> str:
+    """The summary's line on ``estimator=``."""
+    if robust:
+        return "robust, which learns the dependence from the instrument alone"
+    return "the paper's, which also learns the dependence from the covariates' linear index"
+
+
+def disagreement_check(statistic: float) -> Check:
+    """The largest gap between the paper's estimator and the robust one, in standard errors."""
+    problem = Note(
+        f"estimator='paper' and estimator='robust' differ by {statistic:.1f} standard errors. The "
+        "paper's estimator reads any curve that its linear index misses as selection, and is then "
+        "both biased and too sure. Use estimator='robust'."
+    )
+    detail = f"largest gap between the two, in its standard errors; want under {_CHANCE:g}"
+    return Check(
+        "agreement with robust", statistic, detail, problem if statistic > _CHANCE else None
+    )
+
+
+def ties_note(design: Design, allows_levels: bool = False) -> Note | None:
+    """A warning for a heap in a treatment that a method takes to be continuous."""
+    treatment = design.treatment
+    if treatment.discrete or (allows_levels and treatment.kind == "ordered"):
+        return None
+    values, counts = np.unique(design.d, return_counts=True)
+    first = int(treatment.kind == "censored")
+    top = first + int(counts[first:].argmax())
+    if (share := counts[top] / design.nobs) < 0.1:
+        return None
+    mend = "The method assumes none. The default method allows them."
+    if allows_levels:
+        mend = "Their ranks are known only to a range, so results there lean on the other doses."
+    return Note(
+        f"{treatment.name} is treated as {treatment.form}, but has heavy ties: {share:.0%} of rows "
+        f"equal {values[top]:g}. {mend}"
+    )

@@ -1,0 +1,169 @@
+"""The contract between an estimator and everything that is written once on top of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import PEOPLE, Target
+from cipy.errors import IdentificationError, Note
+from cipy.estimation.functionals import Functional
+from cipy.estimation.grids import OutcomeGrid, default_contrasts, neighbours
+from cipy.numerics.noise import Noise
+
+_MONOTONICITY = (
+    "Compliers exist as a group only if the instrument moves nobody the other way (monotonicity)."
+)
+
+
+class Check(NamedTuple):
+    """One row of ``diagnostics()``."""
+
+    name: str
+    value: float
+    detail: str  #: what the value is, and what a good one looks like
+    problem: Note | None = None  #: what to tell the user, if the check fails
+    scope: str = ""  #: for a check that repeats, what follows its name, such as " at 2"
+
+
+class Estimator(ABC):
+    """A function from design arrays and row weights to potential-outcome distributions.
+
+    ``solve`` does the fitting. Methods that return a ``Functional`` say what follows from a
+    solution. A bootstrap draw is ``solve`` and a functional under other weights.
+    """
+
+    title: str  #: the strategy, for the summary
+    assumptions: str  #: in a sentence
+    caveats: tuple[Note, ...] = ()  #: what stands under every summary
+    gives = "cdf(), qsf(), asf() and their effects"  #: for refusals
+    populations: tuple[str, ...] = ("all",)  #: those identified; the summary reports the first
+    default_population = "all"
+    #: Populations for which only some doses are identified. ``require`` refuses the others.
+    partial_populations: tuple[str, ...] = ()
+    #: The populations whose members depend on the rows' own instruments.
+    selected_populations: tuple[str, ...] = ()
+    constant_effect = False  #: whether it speaks for everyone by giving them all one effect
+    refits = 199  #: the default number of refit draws
+    multiplier = False  #: whether its functionals have influence functions
+    exact_doses = False  #: whether ``cdf_at`` takes any doses, and not only some of ``doses``
+
+    def __init__(self, design: Design, thresholds: Array, doses: Array) -> None:
+        self.design, self.thresholds, self.doses = design, thresholds, doses
+        #: Checks that compare the fit with another estimator. A model may set it.
+        self.second_opinion: Callable[[], Iterable[Check]] = tuple
+
+    @abstractmethod
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        """Fit under row weights that average one, and may be zero.
+
+        A refit also gets the full-sample solution and a source of random numbers. Saved results
+        hold the arrays returned, so they are in the design's own units, and their meaning is part
+        of the file format. Keys ending in ``.status`` hold ``newton.Status`` codes. Raising a
+        ``CipyError`` in a refit counts that draw as failed.
+        """
+
+    def cdf(self) -> Functional:
+        """``doses`` by thresholds. It need not be monotone or lie in [0, 1]."""
+        return self.cdf_at(self.doses).usual("cdf")
+
+    def cdf_at(self, doses: Array, /) -> Functional:
+        """The same at some doses. Only a treatment with many values needs it."""
+        raise self.lacks("cdf")
+
+    def coefficients(self) -> Functional:
+        """One value for each row of ``coefficient_labels()``."""
+        raise self.lacks("coefficients")
+
+    def coefficient_labels(self) -> pd.DataFrame:
+        """The coordinates of each value of ``coefficients``."""
+        return pd.DataFrame()
+
+    def mte(self, resistance: Array, /) -> Functional:
+        """The mean of the untreated outcome at each resistance, and then that of the treated."""
+        raise self.lacks("mte", "a binary treatment with method='copula' or 'rotated_qr'")
+
+    def eager(self) -> list[Functional]:
+        """The functionals of the headline target that come with each refit, and that files keep."""
+        return [self.cdf()]
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        """Labelled lines for the head of the summary."""
+        return []
+
+    def remarks(self, parameters: Parameters, target: Target) -> list[str]:
+        """What to say under a table of estimates for a target."""
+        return [_MONOTONICITY] * (target.population == "compliers")
+
+    def whom(self, target: Target) -> str:
+        """A target in words."""
+        return PEOPLE[target.population] + target.condition
+
+    def checks(self, parameters: Parameters) -> Iterable[Check]:
+        """Quick checks, run at every fit. Their problems become warnings."""
+        return ()
+
+    def slow_checks(self, parameters: Parameters) -> Iterable[Check]:
+        """Further checks, run only by ``diagnostics()``."""
+        return ()
+
+    def check_target(self, target: Target) -> None:  # noqa: B027
+        """Refuse a subgroup that the user asks for, or warn of it."""
+
+    def check_doses(self, doses: Array) -> None:  # noqa: B027
+        """The same for doses."""
+
+    def require(self, target: Target, doses: Array) -> None:
+        """Refuse the doses that are not identified for one of ``partial_populations``."""
+        if target.population not in self.populations:
+            raise self.unidentified(target.population)
+
+    def dof(self, target: Target) -> float:
+        """The degrees of freedom of a target's t statistics."""
+        return self.design.sampling.dof
+
+    def pinned(self) -> dict[str, Any]:
+        """What the defaults and the data chose, so that saved results rebuild this estimator."""
+        return {"y_grid": self.thresholds, "d_grid": self.doses}
+
+    def lacks(self, call: str, others: str = "") -> IdentificationError:
+        """The error for a call that this method does not answer, and that ``others`` do."""
+        mend = f" For {call}(), use {others}." if others else ""
+        return IdentificationError(
+            f"{self.title} does not identify {call}() here. It gives {self.gives}.{mend}"
+        )
+
+    def unidentified(self, population: str) -> IdentificationError:
+        """The error for a population that is not among ``populations``."""
+        known = " or ".join(f"population={name!r}" for name in self.populations)
+        return IdentificationError(
+            f"{self.title} does not identify effects for population={population!r} here. "
+            f"It identifies {known}."
+        )
+
+    @cached_property
+    def grid(self) -> OutcomeGrid:
+        """The rules that turn a distribution on the thresholds into quantiles and means."""
+        return OutcomeGrid(self.design.y, self.design.weights, self.thresholds)
+
+    @cached_property
+    def contrasts(self) -> tuple[Array, Array]:
+        """The default ``d1`` and ``d0``."""
+        return default_contrasts(self.design, self.doses)
+
+    @property
+    def contrasted(self) -> Array:
+        """The positions in ``doses`` that the default contrasts need."""
+        return np.unique(neighbours(self.doses, np.concatenate(self.contrasts)))
+
+    @cached_property
+    def headline(self) -> Target:
+        """The target that the summary reports."""
+        return Target(self.populations[0], self.design)

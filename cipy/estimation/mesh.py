@@ -1,0 +1,62 @@
+"""What the estimators built on a linear quantile process share: its mesh and checks."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.errors import CipyError, IdentificationError, Note, check_count, listing
+from cipy.estimation.estimator import Check
+from cipy.estimation.grids import TIED_ROWS, Grid, OutcomeGrid, lists_points, probabilities
+from cipy.numerics.processes import mesh_levels
+
+_MAX_LEVELS = 2000
+_FEWEST_VALUES = 5
+
+
+def read_mesh(given: Grid, thinnest: float) -> Array:
+    """The levels that ``mesh`` asks for. A count also gets tail levels, down to ``thinnest``."""
+    if not lists_points(given) or not np.iterable(given):
+        return mesh_levels(check_count("mesh", given, 9, _MAX_LEVELS), thinnest)
+    levels = np.unique(probabilities("mesh", given))
+    if not 9 <= len(levels) <= _MAX_LEVELS + 16 or levels[0] > 0.1 or levels[-1] < 0.9:
+        raise CipyError(
+            f"mesh needs 9 to {_MAX_LEVELS:,} levels that reach 0.1 and 0.9, because distributions "
+            "and means add them all up. Give a count, and ask the results for single quantiles."
+        )
+    return levels
+
+
+def require_spread(design: Design, method: str) -> None:
+    """Refuse an outcome with so few values that its quantiles cannot be linear in anything."""
+    if (count := len(np.unique(design.y))) < _FEWEST_VALUES:
+        raise IdentificationError(
+            f"method={method!r} needs a continuous outcome, but {design.outcome} has only {count} "
+            "values. Use method='copula', which takes discrete outcomes."
+        )
+
+
+def mass_point_check(design: Design, grid: OutcomeGrid) -> Check:
+    """How much of the outcome is tied, which a model of continuous ranks rules out."""
+    mass = np.diff(grid.shares)
+    heavy = (grid.counts >= 2 * TIED_ROWS) & (mass >= 0.05)
+    share = float(mass[heavy].sum())
+    problem = Note(
+        f"{share:.0%} of {design.outcome} sits on mass points "
+        f"({listing(grid.values[heavy].tolist())}), but this method assumes a continuous outcome, "
+        "and may be biased. method='copula' allows mass points."
+    )
+    detail = "share of outcomes on values that each hold 5% or more; want none"
+    return Check("mass points", share, detail, problem if share else None)
+
+
+def within_mesh(quantiles: ArrayLike, levels: Array) -> Array:
+    """A user's quantiles, which must not lie beyond the levels fitted."""
+    points = probabilities("quantiles", quantiles)
+    outside = points[(points < levels[0] - 1e-12) | (points > levels[-1] + 1e-12)]
+    if len(outside):
+        raise IdentificationError(
+            f"The process is fitted from {levels[0]:.3g} to {levels[-1]:.3g}, not at "
+            f"{listing(outside.tolist())}. Fit again with a finer mesh."
+        )
+    return points

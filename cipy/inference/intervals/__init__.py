@@ -1,0 +1,1 @@
+"""Every way in which draws become intervals, bands and tests."""

@@ -1,0 +1,137 @@
+"""Intervals for distribution functions and their differences."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.inference.intervals.base import Intervals, Limits
+from cipy.inference.sample import Sample
+
+#: An end of the observed range is a bound of the outcome only if this many rows sit on it.
+AT_A_BOUND = 30
+#: A tail that holds fewer effective rows than this cannot measure its own standard error.
+_THIN_TAIL = 150.0
+#: A share's sample size is at most the square of its curve's typical size, divided by this.
+_CURVATURE = 50.0
+
+
+def _each(values: Array, sample: Sample) -> Array:
+    return np.broadcast_to(values, sample.value.shape).ravel()
+
+
+class ShareIntervals(Intervals):
+    """Agresti and Coull's interval, at the sample size that the standard error implies.
+
+    It is the usual interval in the middle of a distribution. In the tails, where the standard
+    error shrinks with the estimate, it keeps its coverage.
+    """
+
+    def __init__(
+        self, sample: Sample, rows: Array, certain: Array, ceiling: Array | float = np.inf
+    ) -> None:
+        """``rows`` counts the data behind each share; ``certain`` ones are 0 or 1 by definition.
+
+        ``ceiling`` limits the implied sample size.
+        """
+        super().__init__(sample)
+        self.rows, self.certain = _each(rows, sample), _each(certain, sample)
+        self.ceiling = _each(np.asarray(ceiling), sample)
+
+    @cached_property
+    def size(self) -> Array:
+        """The number of independent rows that would give each share its standard error."""
+        share, variance = self.values, np.maximum(self.std_err**2, 1e-60)
+        # The second term serves a share that was clipped to 0 or 1, and still has some spread.
+        implied = np.maximum(share * (1.0 - share) / variance, np.sqrt(0.25 / variance))
+        thin = self.rows * np.minimum(share, 1.0 - share) < 10.0
+        return np.minimum(np.where(thin, np.minimum(implied, self.rows), implied), self.ceiling)
+
+    def _adjusted(self, critical: Array | float) -> tuple[Array, Array]:
+        size = self.size + critical**2
+        centre = (self.values * self.size + critical**2 / 2.0) / size
+        return centre, np.sqrt(centre * (1.0 - centre) / size)
+
+    def studentised(self) -> Array:
+        if not self.sample.refit:
+            return super().studentised()
+        # Refit draws of a share near 0 or 1 are far from normal, and would set the whole band.
+        scale = np.fmax(self.std_err, self._adjusted(2.0)[1])
+        return self.deviations / np.where(scale > 0.0, scale, np.inf)
+
+    def limits(self, critical: Array) -> Limits:
+        centre, error = self._adjusted(critical)
+        lower, upper = (np.clip(centre + side * critical * error, 0.0, 1.0) for side in (-1.0, 1.0))
+        fixed = self.certain & self.available
+        return np.where(fixed, self.values, lower), np.where(fixed, self.values, upper)
+
+
+def size_ceilings(cdf: Sample, rows: Array) -> Array:
+    """Doses by thresholds: the most that each share's standard error may claim as a sample size.
+
+    Selection can hide a tail, so that a fit sees no outcome there and reports no spread. So a thin
+    tail counts as no better known than the part of the distribution before it. And a standard
+    error collapses wherever a noisy estimate runs to the edge of what the data allow. That error
+    is of second order, so its ceiling grows with the square of the curve's typical size.
+    """
+    sizes = ShareIntervals(cdf, rows, np.array(False)).size.reshape(cdf.value.shape)
+    ceilings = np.full(sizes.shape, np.inf)
+    for share, size, count, ceiling in zip(cdf.value, sizes, rows, ceilings, strict=True):
+        tail_share = np.minimum(share, 1.0 - share)
+        middle, thin = int(np.argmax(tail_share)), np.minimum(size, count) * tail_share < _THIN_TAIL
+        for outward in (np.arange(middle, len(share)), np.arange(middle, -1, -1)):
+            if thin[outward].any():
+                tail = outward[max(int(np.argmax(thin[outward])) - 1, 0) :]
+                ceiling[tail] = np.where(thin[tail], np.fmin.accumulate(size[tail]), np.inf)
+        if (tail_share >= 0.1).any():
+            typical = np.median(size[tail_share >= 0.1])
+            np.fmin(ceiling, max(typical, typical**2 / _CURVATURE), out=ceiling)
+    return ceilings
+
+
+class ShareDifferenceIntervals(Intervals):
+    """Newcombe's interval for a scaled difference of shares, from each share's own limits."""
+
+    def __init__(
+        self, sample: Sample, high: ShareIntervals, low: ShareIntervals, scale: Array
+    ) -> None:
+        super().__init__(sample)
+        self.high, self.low, self.scale = high, low, _each(scale, sample)
+
+    @cached_property
+    def _correlation(self) -> Array:
+        product = 2.0 * self.high.std_err * self.low.std_err
+        shared = self.high.std_err**2 + self.low.std_err**2 - (self.std_err / self.scale) ** 2
+        return np.clip(shared / np.where(product > 0.0, product, np.inf), -1.0, 1.0)
+
+    def _margins(self, critical: Array) -> Limits:
+        def combined(one: Array, other: Array) -> Array:
+            square = np.maximum(one**2 + other**2 - 2.0 * self._correlation * one * other, 0.0)
+            return np.maximum(np.sqrt(square) * np.abs(self.scale), critical * self.std_err)
+
+        high, low = (np.abs(np.array(s.limits(critical)) - s.values) for s in (self.high, self.low))
+        down, up = combined(high[0], low[1]), combined(high[1], low[0])
+        return np.where(self.scale > 0.0, down, up), np.where(self.scale > 0.0, up, down)
+
+    def studentised(self) -> Array:
+        if not self.sample.refit:
+            return super().studentised()
+        scale = np.mean(self._margins(np.array(2.0)), axis=0) / 2.0
+        return self.deviations / np.where(scale > 0.0, scale, np.inf)
+
+    def limits(self, critical: Array) -> Limits:
+        down, up = self._margins(critical)
+        return self.values - down, self.values + up
+
+    def centred(self) -> None:
+        return None
+
+
+def share_contrasts(
+    shares: Sample, contrast: Array, intervals: Callable[[Array], ShareIntervals]
+) -> Intervals:
+    """Differences between doses. ``intervals`` gives those of the doses at some positions."""
+    high, low = intervals(contrast.argmax(axis=1)), intervals(contrast.argmin(axis=1))
+    effects = shares.map(lambda own: contrast @ own)
+    return ShareDifferenceIntervals(effects, high, low, contrast.max(axis=1, keepdims=True))

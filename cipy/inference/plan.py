@@ -1,0 +1,90 @@
+"""The bootstrap that a user asks for, and carrying it out."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Parameters
+from cipy.errors import CipyError, Note, check_choice, check_count, check_flag
+from cipy.estimation.estimator import Estimator
+from cipy.inference.draws import Draws, Multipliers, Refits
+from cipy.inference.refit import Refit, refit
+from cipy.numerics.newton import Status
+
+MAX_REPS = 100_000
+KINDS = ("auto", "multiplier", "weighted", "empirical")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to draw. ``reps`` is zero when inference is skipped."""
+
+    kind: str
+    reps: int
+    seed: int
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+
+    @classmethod
+    def read(
+        cls, estimator: Estimator, kind: Any, reps: Any, seed: Any, n_jobs: Any, progress: Any
+    ) -> "Plan":
+        """Check the user's arguments, and fill in the estimator's defaults."""
+        if check_choice("bootstrap", kind, KINDS) == "auto":
+            kind = "multiplier" if estimator.multiplier else "weighted"
+        if kind == "multiplier" and not estimator.multiplier:
+            raise CipyError(
+                f"{estimator.title} has no multiplier bootstrap. Use bootstrap='weighted' or "
+                "'empirical'."
+            )
+        default = 999 if kind == "multiplier" else estimator.refits
+        reps = default if reps is None else check_count("reps", reps, 0, MAX_REPS)
+        if reps == 1:
+            raise CipyError("One draw has no spread. Use reps=0 to skip inference, or more draws.")
+        if n_jobs is not None and check_count("n_jobs", n_jobs, -4096, 4096) == 0:
+            raise CipyError(
+                "n_jobs cannot be 0. Use 1 for this process alone, or -1 for all cores."
+            )
+        progress = progress if progress == "auto" else check_flag("progress", progress)
+        return cls(kind, reps, check_count("seed", seed, 0, 2**63 - 1), n_jobs, progress)
+
+    def run(self, estimator: Estimator, parameters: Parameters) -> Draws:
+        """The draws. Multiplier draws need no work until an estimand is asked for."""
+        kind, reps, seed, notes = self.kind, self.reps, self.seed, list[Note]()
+        if 0 < reps < 50:
+            notes.append(Note(f"{reps} draws give only rough intervals; use 199 or more.", "note"))
+        if kind == "multiplier" or not reps:
+            return Multipliers(kind, reps, seed, tuple(notes))
+        outcomes = refit(estimator, parameters, kind, reps, seed, self.n_jobs, self.progress)
+        good = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Refit)}
+        if len(good) < reps:
+            reason = Counter(r for r in outcomes if isinstance(r, str)).most_common(1)[0][0]
+            message = f"{reps - len(good):,} of {reps:,} bootstrap draws failed"
+            if len(good) < max(reps // 2, 2):
+                raise CipyError(f"{message}: {reason} Try bootstrap='weighted', or reps=0.")
+            message += f" and are left out, so intervals may be too narrow: {reason}"
+            notes.append(Note(message))
+        solutions = _stacked([outcome.solution for outcome in good.values()])
+        kept = _stacked([outcome.eager for outcome in good.values()])
+        notes.extend(_stalled(solutions, len(good), reps))
+        return Refits(kind, reps, seed, tuple(notes), np.array(list(good)), solutions, kept)
+
+
+def _stacked(parts: Sequence[Parameters]) -> Parameters:
+    return {key: np.stack([part[key] for part in parts]) for key in parts[0]}
+
+
+def _stalled(solutions: Parameters, count: int, reps: int) -> Iterator[Note]:
+    stalled = np.zeros(count, dtype=bool)
+    for key, status in solutions.items():
+        if key.endswith(".status"):
+            stalled |= (status == Status.FAILED).reshape(count, -1).any(axis=1)
+    if stalled.any():
+        yield Note(
+            f"In {stalled.sum():,} of {reps:,} bootstrap draws some threshold did not converge. "
+            "They are kept, at the best values found.",
+            "warning" if stalled.mean() > 0.05 else "note",
+        )

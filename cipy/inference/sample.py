@@ -1,0 +1,32 @@
+"""Estimates together with their draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cipy._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An array of estimates, with its bootstrap draws along a new first axis."""
+
+    value: Array
+    draws: Array | None = None
+    refit: bool = False  #: refit draws can have outliers, so their spread is measured robustly
+    dof: float = np.inf  #: one less than the number of clusters
+
+    def map(self, function: Callable[[Array], Array]) -> "Sample":
+        """Apply a function of the trailing axes to the estimate and to the draws."""
+        draws = None if self.draws is None else function(self.draws)
+        return replace(self, value=function(self.value), draws=draws)
+
+    def flat(self) -> "Sample":
+        """The same numbers as a vector."""
+        return self.map(lambda a: a.reshape(*a.shape[: a.ndim - self.value.ndim], -1))
+
+    def centred_at(self, value: Array) -> "Sample":
+        """The same deviations around another estimate."""
+        draws = None if self.draws is None else self.draws + (value - self.value)
+        return replace(self, value=value, draws=draws)

@@ -1,0 +1,322 @@
+"""The compliers' distributions, with covariates (Imbens and Rubin 1997; Abadie 2003).
+
+With g = 1{Y <= y, D = d} and two groups of instrument values, low and high,
+
+    P(Y(d) <= y | complier) = E[E(g | high, X) - E(g | low, X)] / the same with g = 1{D = d}.
+
+Each conditional mean is a fitted value plus its residual over the group's probability. That is
+consistent if either the instrument's model or those of the treatment and the outcome are right.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import Target
+from cipy.errors import IdentificationError, Note, listing
+from cipy.estimation.averages import Average, AverageEstimator, Index, Rows, averaged
+from cipy.estimation.checks import status_checks
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import strength_check
+from cipy.estimation.flexible import AddedTerms
+from cipy.estimation.functionals import Functional
+from cipy.estimation.grids import proper
+from cipy.estimation.regressions import Probit
+from cipy.formula.matrices import level_name, value_text
+from cipy.numerics import normal
+from cipy.numerics.linear import independent_columns
+from cipy.numerics.newton import shares_below
+
+#: The instrument's probability is held above this, only so that nothing is divided by zero.
+_LEAST = 1e-9
+
+
+def _column(values: Array) -> Index:
+    return Index(None, np.asarray(values, dtype=float)[:, None].__getitem__)
+
+
+class _Pieces(NamedTuple):
+    """The indexes behind one average, or their values at some rows. They go in this order."""
+
+    below: Any  #: whether the outcome is at or below each threshold
+    at_level: Any  #: whether the treatment is at the level averaged
+    groups: Sequence[Any]  #: whether the row is in the low group, and in the high one
+    instrument: Sequence[Any]
+    treatment: Sequence[Any]
+    outcome: Sequence[Any]
+
+    def flat(self) -> list[Any]:
+        chances = [*self.instrument, *self.treatment]
+        return [self.below, self.at_level, *self.groups, *chances, *self.outcome]
+
+    def like(self, values: Iterable[Array]) -> "_Pieces":
+        """The same structure around values that are in the order of ``flat``."""
+        below, at_level, *rest = values
+        remaining = iter(rest)
+        lists = self.groups, self.instrument, self.treatment, self.outcome
+        return _Pieces(below, at_level, *([next(remaining) for _ in own] for own in lists))
+
+
+class ComplierEstimator(AverageEstimator):
+    """Probits for the instrument, the treatment, and the outcome in each arm."""
+
+    title = "Local effects for compliers (doubly robust)"
+    assumptions = (
+        "the instrument is independent of potential outcomes and treatments given the covariates, "
+        "moves the treatment, and moves nobody the other way (monotonicity)"
+    )
+    populations: tuple[str, ...] = ("compliers",)
+    default_population = "compliers"
+    #: The groups that stand in for rows outside them, and so must occur at all covariate values.
+    _needed = slice(None)
+
+    def __init__(
+        self,
+        design: Design,
+        thresholds: Array,
+        low: Array,
+        high: Array,
+        added: AddedTerms | None = None,
+    ) -> None:
+        """``low`` and ``high`` mark the rows whose instrument gives less and more treatment."""
+        super().__init__(design, thresholds, np.array(design.treatment.doses))
+        self.added = added or AddedTerms()
+        self._curved = self.added.with_curves(design)
+        self.groups, x, d = (low, high), self._curved.x.__getitem__, design.d
+        side = 1.0 * high - low
+        cuts = np.unique(side)[:-1]
+        self.instrument = Probit("instrument", design, x, self._curved.x_names, side, cuts)
+        #: In each group, the share untreated if it is 0 or 1, and otherwise None.
+        self.forced = [None if np.ptp(d[own]) else 1.0 - d[own][0] for own in self.groups]
+        free = (low & (self.forced[0] is None)) | (high & (self.forced[1] is None))
+        self.treatment = self._probit("treatment", d, np.zeros(1), free) if free.any() else None
+        self.outcomes = [
+            self._probit(
+                f"outcome at {level_name(n)}", design.y, thresholds, (low | high) & (d == k)
+            )
+            for k, n in enumerate(design.treatment.labels)
+        ]
+        self.regressions = [*filter(None, [self.instrument, self.treatment]), *self.outcomes]
+
+    def _coded(self, design: Design) -> Design:
+        """The design whose instrument is a dummy for the high group."""
+        name = f"{listing(design.instruments)}[high]"
+        block = design.instrument_terms.with_base(1.0 * self.groups[1][:, None], [name])
+        return self.added.with_curves(replace(design, instrument_terms=block))
+
+    def _probit(self, name: str, values: Array, thresholds: Array, subset: Array) -> Probit:
+        """A probit on the covariates, and on the instrument if the rows have both groups."""
+        if not subset.any():
+            raise IdentificationError(
+                f"{self.design.treatment.name} is the same at both values of "
+                f"{listing(self.design.instruments)}, so there are no compliers. Choose others."
+            )
+        design, names = self.design, self._curved.x_names
+        matrix: Rows = self._curved.x.__getitem__
+        if all((subset & own).any() for own in self.groups):
+            coded = self._coded(design)
+            matrix, names = coded.exogenous, names + coded.instrument_terms.names
+        return Probit(name, design, matrix, names, values, thresholds, subset)
+
+    def _in_groups(self, probit: Probit, design: Design, threshold: int | None) -> list[Index]:
+        """A probit's index in the low and the high group; one index if they are the same."""
+        coded = self._coded(design)
+        if len(probit.names) == coded.x.shape[1]:
+            return [probit.index(coded.x.__getitem__, threshold)]
+        return [probit.index(partial(coded.exogenous, base=b), threshold) for b in np.eye(2)[:, 1:]]
+
+    def _weights(self, population: str, member: list[Array], chance: list[Array]) -> Any:
+        """For each group: the weight of its fitted values in every row, and of its residuals."""
+        return (-1.0, 1.0), (-member[0] / chance[0], member[1] / chance[1])
+
+    def _average(self, target: Target, level: int, below: Index) -> Average:
+        """The population's share with ``below`` true, under one level of the treatment."""
+        design, own = target.design, self.design.d == level
+        outcome = self._in_groups(self.outcomes[level], design, None)
+        treatment = self._in_groups(self.treatment, design, 0) if self.treatment else []
+        cuts = range(len(self.instrument.thresholds))
+        x = self.added.with_curves(design).x
+        instrument = [self.instrument.index(x.__getitem__, cut) for cut in cuts]
+        groups = list(map(_column, self.groups))
+        indexes = _Pieces(below, _column(own), groups, instrument, treatment, outcome)
+        # A row's residual says nothing about the covariate values that at= puts in its place.
+        trust = float(design is self.design)
+
+        def parts(row: _Pieces) -> tuple[Array, list[Array]]:
+            """The weight of a row's own outcome, and of each fitted distribution."""
+            cuts = row.instrument[0], -row.instrument[-1]
+            chance = [np.maximum(normal.cdf(cut), _LEAST) for cut in cuts]
+            fitted, residual = self._weights(target.population, list(row.groups), chance)
+            loads = []
+            for group, forced in enumerate(self.forced):
+                untreated = normal.cdf(row.treatment[-group]) if forced is None else forced
+                share = 1.0 - untreated if level else untreated
+                loads.append((fitted[group] - trust * residual[group]) * share)
+            direct = trust * (residual[0] + residual[1]) * row.at_level
+            return direct, loads if len(row.outcome) == 2 else [loads[0] + loads[1]]
+
+        def function(*values: Array) -> Array:
+            direct, loads = parts(row := indexes.like(values))
+            pairs = zip(loads, row.outcome, strict=True)
+            return direct * row.below + sum(load * normal.cdf(a) for load, a in pairs)
+
+        def mass(*values: Array) -> Array:
+            direct, loads = parts(indexes.like(values))
+            return direct + sum(loads)
+
+        def slopes(*values: Array) -> tuple[Array, list[Array]]:
+            direct, loads = parts(row := indexes.like(values))
+            curves = [row.below, *map(normal.cdf, row.outcome)]
+
+            def difference(k: int) -> Array:
+                """For an index that has one column, and so costs little."""
+                moved = ([*values[:k], values[k] + h, *values[k + 1 :]] for h in (1e-5, -1e-5))
+                up, down = (parts(indexes.like(own)) for own in moved)
+                changes = zip((up[0], *up[1]), (down[0], *down[1]), curves, strict=True)
+                return np.sum([(a - b) / 2e-5 * curve for a, b, curve in changes], axis=0)
+
+            chances = indexes.flat()[: -len(outcome)]
+            derivatives = [
+                np.ones((1, 1)) if index.source is None else difference(k)
+                for k, index in enumerate(chances)
+            ]
+            derivatives += [b * normal.pdf(a) for b, a in zip(loads, row.outcome, strict=True)]
+            terms = zip((direct, *loads), curves, strict=True)
+            return np.sum([load * curve for load, curve in terms], axis=0), derivatives
+
+        return Average(indexes.flat(), function, mass, slopes)
+
+    def _levels(self, target: Target) -> tuple[int, int]:
+        return 0, 1
+
+    def _below(self, rows: Array) -> Array:
+        return 1.0 * (self.design.y[rows, None] <= self.thresholds)
+
+    @averaged
+    def cdf(self, target: Target) -> list[Average]:
+        """The two distributions. Neither need be monotone."""
+        return [
+            self._average(target, level, Index(None, self._below)) for level in self._levels(target)
+        ]
+
+    @cached_property
+    def mean_origin(self) -> float:
+        """What ``means`` must be added to."""
+        design = self.design
+        shares = shares_below(design.y, self.thresholds, design.weights)
+        return float(design.weights @ design.y / design.nobs - shares @ self.grid.mean_weights)
+
+    @averaged
+    def means(self, target: Target) -> list[Average]:
+        """The two means, less ``mean_origin``. They use the outcome itself, and not the grid."""
+        steps, y = self.grid.mean_weights, self.design.y - self.mean_origin
+
+        def below(rows: Array) -> Array:
+            """Indicators, moved as little as possible so that they combine to the outcome."""
+            plain = self._below(rows)
+            return plain + np.outer(y[rows] - plain @ steps, steps / (steps @ steps))
+
+        averages = (
+            self._average(target, level, Index(None, below)) for level in self._levels(target)
+        )
+        return [replace(average, combine=steps) for average in averages]
+
+    @averaged
+    def selection(self, target: Target) -> list[Average]:
+        """In each arm that has both groups, how the outcome's distribution differs between them."""
+        averages = []
+        for probit in self.outcomes:
+            indexes = self._in_groups(probit, target.design, None)
+            if len(indexes) == 2:
+                averages.append(Average(indexes, lambda a, b: normal.cdf(b) - normal.cdf(a)))
+        return averages
+
+    def eager(self) -> list[Functional]:
+        return [self.cdf(), self.means()]
+
+    def testable(self) -> Array:
+        """Arms by thresholds, as in ``selection``: whether each group has ten rows on each side."""
+        design, usable = self.design, []
+        for probit in self.outcomes:
+            cells = [probit.subset & own for own in self.groups]
+            if all(cell.any() for cell in cells):
+                counts = [
+                    cell.sum() * (0.5 - np.abs(shares - 0.5))
+                    for cell in cells
+                    for shares in [shares_below(design.y[cell], self.thresholds, 1.0 * cell[cell])]
+                ]
+                usable.append(np.min(counts, axis=0) >= 10.0)
+        return np.array(usable, dtype=bool)
+
+    def _value(self, row: int) -> Any:
+        return self.design.instrument_label(int(self.groups[row].argmax()))
+
+    def pinned(self) -> dict[str, Any]:
+        return {"y_grid": self.thresholds, "between": (self._value(0), self._value(1))}
+
+    def unidentified(self, population: str) -> IdentificationError:
+        return IdentificationError(
+            f"method='late' identifies effects for population='compliers' only, not "
+            f"{population!r}. To go beyond them, use method='copula'."
+        )
+
+    def _complier_share(self, parameters: Parameters) -> float:
+        average = self._average(Target("compliers", self.design), 1, Index(None, self._below))
+        assert average.mass is not None
+        share = Average(average.indexes, average.mass)
+        return float(share.value(parameters, self.design.weights, self.headline)[0])
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        text = (
+            f"{self._complier_share(parameters):.1%} of rows: treated at "
+            f"{listing(self.design.instruments)} = {value_text(self._value(1))}, but not at "
+            f"{value_text(self._value(0))}"
+        )
+        return [("Compliers", text)]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        design = self.design
+        yield strength_check(paired(design, *self.groups))
+        index = self._curved.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
+        chance = normal.cdf(np.column_stack([index[:, 0], -index[:, -1]]))
+        weights = design.profiles.total(design.weights) / design.nobs
+        rare = (chance < np.minimum(0.01, 0.1 * (weights @ chance)))[:, self._needed]
+        share = float(weights @ rare.any(axis=1))
+        problem = Note(
+            f"For {share:.0%} of rows the covariates all but rule out one value of "
+            f"{listing(design.instruments)}. Their outcomes there are extrapolated, or rest on a "
+            "few rows with large weights. Use where= to leave them out."
+        )
+        detail = "share of rows with under a 1% chance of an instrument value; want under 0.02"
+        yield Check("overlap", share, detail, problem if share > 0.02 else None)
+        yield from status_checks(parameters)
+
+    def slow_checks(self, parameters: Parameters) -> Iterator[Check]:
+        raw = self.cdf().value(parameters, self.design.weights, self.headline)
+        change = float(np.abs(proper(raw) - raw).max())
+        problem = Note(
+            f"Making the distributions monotone moved one by {change:.2f}. That is noise if the "
+            "bands are as wide; if not, the instrument is invalid or moves some the other way.",
+            "note",
+        )
+        detail = "largest change in a distribution from making it monotone; want under 0.05"
+        yield Check("rearrangement", change, detail, problem if change > 0.05 else None)
+
+
+def paired(design: Design, low: Array, high: Array) -> Design:
+    """The design whose linear first stage compares the high group with the low one."""
+    x = design.x if (low | high).all() else np.column_stack([design.x, ~(low | high)])
+    kept = np.r_[True, independent_columns(np.column_stack([x[:, 1:], high]), design.weights)]
+    if not kept[-1]:
+        raise IdentificationError(
+            f"The covariates tell the compared values of {listing(design.instruments)} apart, so "
+            "no rows are alike but for their instrument. Use fewer covariates."
+        )
+    block = replace(design.instrument_terms, pairs=np.zeros((1, 2), int))
+    block = block.with_base(1.0 * high[:, None], ["high"])
+    return replace(design, x=x[:, kept[:-1]], instrument_terms=block)

@@ -1,0 +1,43 @@
+"""What the results of complier methods do in their own way."""
+
+from dataclasses import replace
+
+from cipy.design.target import Target
+from cipy.errors import IdentificationError
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.models.compliers.estimator import ComplierEstimator
+from cipy.results.queries import Curves
+from cipy.results.reader import Reader
+from cipy.results.results import Results
+
+
+class ComplierReader(Reader):
+    """Means come from the outcome itself, so that they match the Wald ratio."""
+
+    estimator: ComplierEstimator
+
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        self.estimator.require(target, curves.doses)
+        sample, origin = self.fit.sample(self.estimator.means(), target), self.estimator.mean_origin
+        arms = curves.doses.astype(int)
+        return Intervals(sample.map(lambda a: (a[..., arms, 0] + origin) @ curves.contrast.T))
+
+
+class ComplierResults(Results):
+    """Results of ``method="late"``, and of the copula method under one-sided non-compliance."""
+
+    _estimator: ComplierEstimator
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that, within each treatment level, the outcome is independent of the instrument.
+
+        It is if the treatment is exogenous given the covariates, and the instrument is valid.
+        """
+        usable, name = self._estimator.testable(), self._design.treatment.name
+        if not usable.any():
+            raise IdentificationError(
+                f"No level of {name} has enough rows at both values of the instrument to compare."
+            )
+        sample = self._fit.sample(self._estimator.selection()).map(lambda a: a[..., usable])
+        null = f"{name} is exogenous (within its levels, the instrument does not predict outcomes)"
+        return replace(Intervals(sample).test("zero", ""), null=null)

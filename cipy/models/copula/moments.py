@@ -1,0 +1,323 @@
+"""Distribution regression under selection, with the dependence learned from instruments alone.
+
+At each threshold, with e = 1{Y <= y} - P(Y <= y | row) as in ``ranks``,
+
+    sum(weight * regressors * e) = 0    sets the index's coefficients, and
+    sum(weight * instruments * e) = 0   sets the dependence's, as nearly as their prior allows.
+
+Neither sum divides by a fitted probability, as a likelihood's score does. So the shape of the
+covariates' effect says nothing about the dependence, and the Jacobian below is exact however wrong
+the model is. Coefficient vectors hold the index's coefficients, and then the dependence's.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from cipy._typing import Array
+from cipy.models.copula.ranks import Ranks
+from cipy.numerics import normal
+from cipy.numerics.binary import mark_separated, tiled
+from cipy.numerics.jit import kernel
+from cipy.numerics.linear import blocks
+from cipy.numerics.local_copulas import EDGE
+from cipy.numerics.newton import Status, add_moments, shares_below
+
+#: The prior's precision on the line's slope, and on each threshold's distance from the line, as
+#: multiples of that on the line's level.
+SLOPE_PRECISION, DISTANCE_PRECISION = 10.0, 4.0
+#: Thresholds repeat one another: however many there are, they tell as much as about this many.
+_WORTH = 2.0
+_MAX_STEPS, _BLOCK_ROWS = 100, 4096
+#: The search ends with a last step once that step's squared length in standard errors is this.
+_TOLERANCE = 1e-3
+#: Of many thresholds, about this many are solved first, and give the rest their start.
+_PILOTS = 9
+
+
+class Prior(NamedTuple):
+    """Shrinks the dependence at each threshold toward a line through all, and the line to zero.
+
+    A thin tail then borrows from the middle of the distribution. *Pseudo-observations* are the
+    prior's own errors, which are drawn like those of the rows: for each term of the dependence, one
+    for the line's level, one for its slope and one for the distance from it.
+    """
+
+    scores: Array  #: the normal score of each threshold, along which the line runs
+    penalty: float
+
+    def at(self, chosen: Array) -> "Prior":
+        """The prior for some of the thresholds."""
+        return Prior(self.scores[chosen], self.penalty)
+
+    @property
+    def line(self) -> Array:
+        """Thresholds by the line's level and slope."""
+        return np.column_stack([np.ones(len(self.scores)), self.scores])
+
+    @property
+    def weighted_line(self) -> Array:
+        """The same, with each threshold weighted by its part of the distribution."""
+        shares = normal.cdf(self.scores)
+        widths = np.diff((shares[1:] + shares[:-1]) / 2.0, prepend=0.0, append=1.0)
+        return self.line * (widths * _WORTH * len(shares) / (len(shares) + _WORTH - 1.0))[:, None]
+
+    @property
+    def precisions(self) -> Array:
+        """Of the level, the slope and the distance. A trace keeps every system solvable."""
+        return (self.penalty + 1e-7) * np.array([1.0, SLOPE_PRECISION, DISTANCE_PRECISION])
+
+    def line_variance(self, precision: Array) -> Array:
+        """The line's posterior variance. Its coefficients are the levels, and then the slopes."""
+        terms = precision.shape[1]
+        data = np.einsum("ja,jb,jrs->arbs", self.weighted_line, self.line, precision)
+        prior = np.diag(np.repeat(self.precisions[:2], terms))
+        return np.linalg.inv(data.reshape(2 * terms, -1) + prior)
+
+    def own_variance(self, precision: Array) -> Array:
+        """The posterior variance at each threshold, given the line."""
+        return np.linalg.inv(precision + self.precisions[2] * np.eye(precision.shape[1]))
+
+    def posterior(self, precision: Array, evidence: Array, errors: Array) -> Array:
+        """The dependence's coefficients, from the data's precision times its estimate.
+
+        ``errors`` is the three kinds of pseudo-observation by terms, in standard deviations.
+        """
+        pulls = errors * np.sqrt(self.precisions)[:, None]
+        line = self.line_variance(precision) @ (self.weighted_line.T @ evidence + pulls[:2]).ravel()
+        total = evidence + self.precisions[2] * self.line @ line.reshape(2, -1) + pulls[2]
+        return np.einsum("jrs,js->jr", self.own_variance(precision), total)
+
+
+@kernel
+def _add_sums(
+    tiles: Array,
+    instruments: int,
+    dependence: Array,
+    below: Array,
+    weights: Array,
+    chance: Array,
+    by_index: Array,
+    by_dependence: Array,
+    moments: Array,
+    index_slopes: Array,
+    dependence_slopes: Array,
+    variances: Array,
+) -> None:
+    """Add the moments and their slopes; and the variance of the last ``instruments`` of them, as
+    the model has it and as the rows show it."""
+    _, width, size = tiles.shape
+    error, curve, other = np.zeros(size), np.zeros(size), np.zeros(size)
+    for block in range(len(tiles)):
+        span, columns = slice(block * size, (block + 1) * size), tiles[block]
+        w, p, seen, d_a, d_t = (
+            weights[span],
+            chance[span],
+            below[span],
+            by_index[span],
+            by_dependence[span],
+        )
+        for i in range(w.size):
+            error[i], curve[i] = w[i] * (seen[i] - p[i]), w[i] * d_a[i]
+        add_moments(columns, error, curve, moments, index_slopes)
+        for term in range(dependence.shape[1]):
+            for i in range(w.size):
+                other[i] = w[i] * d_t[i] * dependence[block, term, i]
+            for a in range(width):
+                total = 0.0
+                for i in range(size):
+                    total += other[i] * columns[a, i]
+                dependence_slopes[a, term] += total
+        own = columns[width - instruments :]
+        for a in range(instruments):
+            for b in range(instruments):
+                expected, observed = 0.0, 0.0
+                for i in range(w.size):
+                    product = own[a, i] * own[b, i]
+                    expected += w[i] * p[i] * (1.0 - p[i]) * product
+                    observed += error[i] * (seen[i] - p[i]) * product
+                variances[0, a, b] += expected
+                variances[1, a, b] += observed
+
+
+class Expansion(NamedTuple):
+    """The equations to first order around some coefficients; stacked, by thresholds."""
+
+    jacobian: Array  #: minus the derivative of the regressors' moments in the index's coefficients
+    step: Array  #: Newton's step in those coefficients, if the dependence stays
+    offset: Array  #: coefficients by terms: how far a rise in the dependence lowers them
+    loadings: Array  #: regressors and instruments by terms: the moments that make ``score``
+    score: Array  #: the pull of the instruments' moments on the dependence
+    precision: Array  #: terms by terms: the information in that pull
+    unseen: Array  #: the share of the moments' variance that the rows at hand fail to show
+
+
+class ThresholdFits(NamedTuple):
+    """The fit at each threshold."""
+
+    coefficients: Array
+    status: Array
+    penalty_share: Array  #: the prior's share of the information on the mean dependence
+    shortfall: Array  #: the standard deviation of the score that the rows at hand fail to show
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Some rows. ``regressors`` and ``dependence`` are orthonormal, the constant first."""
+
+    ranks: Ranks
+    regressors: Array
+    dependence: Array
+    instruments: Array  #: net of the regressors
+    values: Array
+    weights: Array
+    ridge: Array  #: on each regressor's coefficient
+    trust: float = 1.0  #: the weight of the instruments' moments against the prior
+
+    @property
+    def split(self) -> int:
+        """Where the dependence's coefficients start."""
+        return self.regressors.shape[1]
+
+    @cached_property
+    def _tiles(self) -> tuple[Array, Array]:
+        return tiled(np.hstack([self.regressors, self.instruments])), tiled(self.dependence)
+
+    def indexes(self, coefficients: Array) -> tuple[Array, Array]:
+        """The index and the dependence, as rows by thresholds."""
+        terms = self.dependence if self.dependence.shape[1] > 1 else self.dependence[:1]
+        on_index, on_dependence = coefficients[:, : self.split], coefficients[:, self.split :]
+        return self.regressors @ on_index.T, terms @ on_dependence.T
+
+    @cached_property
+    def _blocks(self) -> list["Equations"]:
+        """The rows, in blocks that stay in the processor's cache from one threshold to the next."""
+        by_row = "regressors", "dependence", "instruments", "values", "weights"
+        return [
+            replace(self, ranks=self.ranks.at(rows), **{n: vars(self)[n][rows] for n in by_row})
+            for rows in blocks(len(self.values), _BLOCK_ROWS)
+        ]
+
+    def add_sums(self, threshold: float, at: Array, *totals: Array) -> None:
+        """Add these rows to the arrays that ``_add_sums`` fills."""
+        chance = (column.ravel() for column in self.ranks.chance(*self.indexes(at[None])))
+        below, (tiles, terms) = 1.0 * (self.values <= threshold), self._tiles
+        _add_sums(tiles, self.instruments.shape[1], terms, below, self.weights, *chance, *totals)
+
+    def expansion(self, thresholds: Array, coefficients: Array) -> Expansion:
+        """One pass over the rows for each threshold."""
+        count, split, extra = len(thresholds), self.split, self.instruments.shape[1]
+        moments = np.zeros((count, split + extra))
+        by_index = np.zeros((count, split + extra, split + extra))
+        by_terms = np.zeros((count, split + extra, self.dependence.shape[1]))
+        variances = np.zeros((count, 2, extra, extra))
+        for block in self._blocks:
+            for j, threshold in enumerate(thresholds):
+                totals = moments[j], by_index[j], by_terms[j], variances[j]
+                block.add_sums(threshold, coefficients[j], *totals)
+        moments[:, :split] -= self.ridge * coefficients[:, :split]
+        jacobian = by_index[:, :split, :split] + np.diag(self.ridge)
+        sides = moments[:, :split, None], by_index[:, :split, split:], by_terms[:, :split]
+        solved = np.linalg.solve(jacobian, np.concatenate(sides, axis=2))
+        step, absorbed, offset = np.split(solved, [1, 1 + extra], axis=2)
+        # Fitting the index absorbs part of each instrument's moment. What is left is ``net``.
+        net = np.concatenate([-absorbed, np.tile(np.eye(extra), (count, 1, 1))], axis=1)
+        slopes, variance = net.swapaxes(1, 2) @ by_terms, variances[:, 0] + 1e-3 * np.eye(extra)
+        weighted = self.trust * np.linalg.solve(variance, slopes)
+        loadings, precision = net @ weighted, slopes.swapaxes(1, 2) @ weighted
+        first = weighted[:, :, 0]
+        shown = np.einsum("ja,jab,jb->j", first, variances[:, 1], first) / self.trust
+        unseen = np.maximum(1.0 - shown / np.maximum(precision[:, 0, 0], 1e-300), 0.0)
+        score = np.einsum("ja,jar->jr", moments, loadings)
+        return Expansion(jacobian, step[:, :, 0], offset, loadings, score, precision, unseen)
+
+    def _search(
+        self, thresholds: Array, start: Array, prior: Prior, errors: Array, shifts: Array
+    ) -> tuple[Array, Expansion, Array]:
+        """Newton's method at all thresholds together. Gives the last step's squared lengths too."""
+        at, split = start.copy(), self.split
+        local = self.expansion(thresholds, at)
+        damping, before = np.ones(len(at)), np.zeros_like(at)
+        for turn in range(_MAX_STEPS):
+            reach = np.maximum(np.linalg.norm(at[:, 1:split], axis=1) / 2.0, 1.0)
+            strides = np.einsum("ja,jab,jb->j", local.step, local.jacobian, local.step)
+            # Until the index is nearly right, the instruments' moments are no guide.
+            near = (np.linalg.norm(local.step, axis=1) < 0.3 * reach) | (strides < 1.0)
+            evidence = np.einsum("jrs,js->jr", local.precision, at[:, split:])
+            evidence += near[:, None] * local.score + shifts
+            move = prior.posterior(local.precision, evidence, errors) - at[:, split:]
+            firmness = local.precision + (prior.precisions[2] + 1.0) * np.eye(move.shape[1])
+            lengths = strides + np.einsum("jr,jrs,js->j", move, firmness, move)
+            move /= np.maximum(np.linalg.norm(move, axis=1) / 0.4, 1.0)[:, None]
+            step = np.hstack([local.step - np.einsum("jar,jr->ja", local.offset, move), move])
+            step /= np.maximum(np.linalg.norm(step, axis=1) / reach, 1.0)[:, None]
+            moving = np.flatnonzero(lengths > _TOLERANCE)
+            if not len(moving) or turn == _MAX_STEPS - 1:
+                break
+            # A step that undoes a part of the last one shows how far that overshot.
+            undone = -np.sum(step * before, axis=1) / np.maximum(np.sum(before**2, axis=1), 1e-300)
+            changed = np.where(undone > 0.2, 1.0 / (1.0 + np.clip(undone, 0.0, 2.0)), 1.3)
+            damping[moving] = np.minimum(damping * changed, 1.0)[moving]
+            at[moving] += damping[moving, None] * step[moving]
+            sizes = np.linalg.norm(at[:, split:], axis=1)
+            at[:, split:] /= np.maximum(sizes / (EDGE - 1.0), 1.0)[:, None]
+            before[moving] = step[moving]
+            for whole, part in zip(
+                local, self.expansion(thresholds[moving], at[moving]), strict=True
+            ):
+                whole[moving] = part
+        return at + (damping * (lengths <= _TOLERANCE))[:, None] * step, local, lengths
+
+    def _start(self, thresholds: Array, levels: Array, prior: Prior, errors: Array) -> Array:
+        """Coefficients near the solution, from the normal scores of the rows' own shares."""
+        start = np.zeros((len(thresholds), self.split + self.dependence.shape[1]))
+        start[:, 0] = levels
+        if len(thresholds) < 2 * _PILOTS:
+            return start
+        pilots = np.unique(np.abs(levels[:, None] - np.linspace(-2.0, 2.0, _PILOTS)).argmin(axis=0))
+        nothing = np.zeros((len(pilots), self.dependence.shape[1]))
+        solved = self._search(thresholds[pilots], start[pilots], prior.at(pilots), errors, nothing)[
+            0
+        ]
+        changes = (solved - start[pilots]).T
+        return start + np.column_stack([np.interp(levels, levels[pilots], c) for c in changes])
+
+    def solve(
+        self,
+        thresholds: Array,
+        prior: Prior,
+        errors: Array,
+        shifts: Array,
+        start: Array | None = None,
+    ) -> ThresholdFits:
+        """Fit every threshold. ``errors`` are the prior's; ``shifts`` are added to the scores."""
+        shares = shares_below(self.values, thresholds, self.weights)
+        inside, split = np.flatnonzero((shares > 0.0) & (shares < 1.0)), self.split
+        coefficients = np.zeros((len(thresholds), split + self.dependence.shape[1]))
+        coefficients[:, 0] = np.clip(ndtri(shares), -normal.FAR, normal.FAR)
+        status = np.full(len(thresholds), Status.CONSTANT, dtype=np.int8)
+        share, shortfall = np.ones(len(thresholds)), np.zeros(len(thresholds))
+        if not len(inside):
+            return ThresholdFits(coefficients, status, share, shortfall)
+        own, prior = thresholds[inside], prior.at(inside)
+        guess = (
+            self._start(own, coefficients[inside, 0], prior, errors)
+            if start is None
+            else start[inside]
+        )
+        coefficients[inside], local, lengths = self._search(
+            own, guess, prior, errors, shifts[inside]
+        )
+        ended = np.where(lengths < 0.1, Status.CONVERGED, Status.FAILED)
+        extreme = np.linalg.norm(coefficients[inside, split:], axis=1) > EDGE - 1.5
+        ended[extreme] = Status.BOUNDARY  # |rho| above 0.987
+        mark_separated(ended, local.jacobian)
+        status[inside] = ended
+        # Without a penalty, say what share the default one would have had.
+        unit = (prior.penalty or 1.0) * np.eye(self.dependence.shape[1])
+        share[inside] = np.linalg.inv(local.precision + unit)[:, 0, 0] * unit[0, 0]
+        shortfall[inside] = np.sqrt(local.unseen * np.maximum(local.precision[:, 0, 0], 0.0))
+        return ThresholdFits(coefficients, status, share, shortfall)

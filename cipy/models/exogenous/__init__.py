@@ -1,0 +1,1 @@
+"""Distribution regression that takes the treatment as exogenous."""

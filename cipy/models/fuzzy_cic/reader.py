@@ -1,0 +1,190 @@
+"""The shared estimands, read exactly from the compliers' step functions or their bounds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.design.target import Target
+from cipy.estimation.functionals import Functional
+from cipy.estimation.grids import neighbours
+from cipy.inference.intervals.base import Intervals
+from cipy.inference.intervals.inverted import (
+    Inversion,
+    InvertedIntervals,
+    contrasted,
+    on_mass_points,
+)
+from cipy.inference.intervals.sets import BoundIntervals, SetIntervals
+from cipy.inference.intervals.shares import (
+    AT_A_BOUND,
+    ShareDifferenceIntervals,
+    ShareIntervals,
+    size_ceilings,
+)
+from cipy.inference.sample import Sample
+from cipy.models.fuzzy_cic import checks, describe
+from cipy.models.fuzzy_cic.comparisons import AFTER
+from cipy.models.fuzzy_cic.distributions import Compliers
+from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
+from cipy.models.fuzzy_cic.transport import GUARD
+from cipy.report.tables import Exact, Section
+from cipy.results.queries import Curves, level_curves
+from cipy.results.reader import Reader
+
+
+def side_of(sample: Sample, side: int) -> Sample:
+    """The lower or the upper bound of a sample whose first axis holds both."""
+    return sample.map(lambda a: np.take(a, side, axis=-sample.value.ndim))
+
+
+def met(sample: Sample, scale: float) -> Sample:
+    """Bounds that differ only by rounding, made equal."""
+    lower, upper = sample.value
+    close = np.isclose(lower, upper, rtol=0.0, atol=10.0 * GUARD * scale)
+    return replace(sample, value=np.array([lower, np.where(close, lower, upper)]))
+
+
+def _over_arms(curves: Curves) -> Array:
+    """The curves' weights on the untreated and on the treated outcome."""
+    return curves.contrast @ np.eye(2)[curves.doses.astype(int)]
+
+
+class FuzzyReader(Reader):
+    """Every sample here has a first axis of lower and upper bounds, which may be equal."""
+
+    estimator: FuzzyEstimator
+
+    @property
+    def _sets(self) -> bool:
+        """Whether estimands are reported with ``lower`` and ``upper``."""
+        return bool(self.fit.parameters["bounded"] or self.fit.parameters["tied"])
+
+    def compliers(self, target: Target) -> Compliers:
+        """The estimated distributions."""
+        return self.estimator.compliers(self.fit.parameters, self.design.weights, target)
+
+    def coarse_note(self) -> None:
+        """Nothing is read from a grid."""
+
+    def _at_points(
+        self, functional: Callable[..., Functional], usual: Array, target: Target, points: Array
+    ) -> Sample:
+        """Quantiles or distributions. Those at the usual points were kept with each draw."""
+        if not np.isin(points, usual).all():
+            return self.fit.sample(functional(points), target)
+        chosen = np.searchsorted(usual, points)
+        return self.fit.sample(functional(), target).map(lambda a: a[..., chosen])
+
+    def intervals(self, bounds: Sample, sets: bool, span: Any = (-np.inf, np.inf)) -> Intervals:
+        """Intervals for a point in the outcome's units, or for what lies between two bounds."""
+        if not sets:
+            return Intervals(side_of(bounds, 0))
+        bounds = met(bounds, np.ptp(self.design.y))
+        return SetIntervals(*(BoundIntervals(side_of(bounds, side), span=span) for side in (0, 1)))
+
+    def _in_outcomes(self, bounds: Sample, curves: Curves) -> Intervals:
+        """Intervals for means or quantiles, or their contrasts."""
+        contrast = _over_arms(curves)
+        ends = np.broadcast_to(np.reshape(self.estimator.support, (2, 1, 1)), bounds.value.shape)
+        span = contrasted(ends, contrast).reshape(2, -1)
+        return self.intervals(bounds.map(lambda a: contrasted(a, contrast)), self._sets, span)
+
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        return self._in_outcomes(self.fit.sample(self.estimator.means(), target), curves)
+
+    def quantiles(self, target: Target, curves: Curves, levels: Array) -> Intervals:
+        grid, usual = self.estimator.grid, self.fit.parameters["levels"]
+        bounds = self._at_points(self.estimator.quantiles, usual, target, levels)
+        plain, contrast = self._in_outcomes(bounds, curves), _over_arms(curves)
+        tied = on_mass_points(bounds, grid).max(axis=0)
+        if not (np.abs(contrast) @ tied).any():
+            return plain
+        y, top = self.fit.parameters["outcomes"], self.estimator.support[1]
+        following = np.r_[grid.values, top][np.searchsorted(grid.values, y, "right")]
+        # The least and the greatest quantile, if a level is first reached at each y or at none.
+        steps = np.array([np.r_[y[0], following], np.r_[y, top]])
+        shares = self.shares(target, level_curves(self.estimator, None), y)
+
+        def invert(cdf: Array) -> Array:
+            first = (cdf[..., None, :] < levels[:, None] - GUARD).sum(axis=-1)
+            return np.array([steps[side, first[side]] for side in (0, 1)])
+
+        inversion = Inversion(shares, levels, invert, sort_first=True)
+        return InvertedIntervals(plain, inversion, contrast, tied)
+
+    def clipped(self, target: Target, y: Array) -> Sample:
+        """The distributions within [0, 1], with the draws' deviations as they were."""
+        raw = self._at_points(self.estimator.shares, self.fit.parameters["outcomes"], target, y)
+        return met(raw.centred_at(np.clip(raw.value, 0.0, 1.0).round(12)), 1.0)
+
+    def _certain(self, target: Target, y: Array) -> Array:
+        """The outcomes at which a distribution is 0 or 1 by definition."""
+        grid, (low, high) = self.estimator.grid, self.estimator.support
+        proper = np.array(self.compliers(target).regular) == (0.0, 1.0)
+        ends = (grid.counts[[0, -1]] >= AT_A_BOUND) & proper
+        return (y < (grid.values[0] if ends[0] else low)) | (
+            y >= (grid.values[-1] if ends[1] else high)
+        )
+
+    def _complier_rows(self, target: Target) -> float:
+        """About how many rows are compliers."""
+        weighted = self.compliers(target).weighted
+        later = weighted.of.sizes[..., AFTER].sum()
+        return max(later * abs(weighted.compliers.sum()) / weighted.mass, 1.0)
+
+    def ceilings(self, target: Target, y: Array) -> Array:
+        """Sides by arms by outcomes: the largest sample size that a standard error may imply.
+
+        Past the last control the draws agree, although nothing is known there. So where support is
+        poor, a tail counts as no better known than the part of the distribution before it.
+        """
+        weighted, bounded = self.compliers(target).weighted, bool(self.fit.parameters["bounded"])
+        if checks.support_check(weighted, bounded).problem is None:
+            return np.full((2, 2, len(y)), np.inf)
+        usual, rows = self.fit.parameters["outcomes"], np.full((2, 1), self._complier_rows(target))
+        shares = self.clipped(target, usual)
+        ceilings = np.array([size_ceilings(side_of(shares, side), rows) for side in (0, 1)])
+        near = neighbours(usual, np.clip(y, usual[0], usual[-1]))
+        return ceilings[..., np.array(near)].min(axis=-2)
+
+    def share_effects(
+        self, target: Target, shares: Sample, contrast: Array, certain: Array, ceilings: Array
+    ) -> Intervals:
+        """Intervals for probabilities in each arm, or for their contrasts."""
+        rows = np.array(self._complier_rows(target))
+        effects = shares.map(lambda a: contrasted(a, contrast))
+
+        def arms(side: int, which: Array) -> ShareIntervals:
+            chosen = shares.map(lambda a: a[..., side, which, :])
+            return ShareIntervals(chosen, rows, certain, ceilings[side, which])
+
+        def end(side: int) -> Intervals:
+            high = arms(side, contrast.argmax(axis=1))
+            if contrast.min() >= 0.0:
+                return high
+            low, scale = arms(1 - side, contrast.argmin(axis=1)), contrast.max(axis=1)[:, None]
+            return ShareDifferenceIntervals(side_of(effects, side), high, low, scale)
+
+        if not self._sets:
+            return end(0)
+        span = np.repeat([contrast.min(axis=1), contrast.max(axis=1)], shares.value.shape[-1], 1)
+        return SetIntervals(*(BoundIntervals(e.sample, e, span) for e in (end(0), end(1))))
+
+    def shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
+        shares, certain = self.clipped(target, y), self._certain(target, y)
+        return self.share_effects(
+            target, shares, _over_arms(curves), certain, self.ceilings(target, y)
+        )
+
+    def first_stage_section(self) -> Section:
+        rates, comparisons, rows = self.estimator.rates, self.estimator.comparisons, []
+        for role, name in describe.role_names(comparisons).items():
+            before, after, change, t = (part[0] for part in rates.pooled(comparisons.roles == role))
+            rows.append(
+                [name, before, after, change, Exact(round(t, 2) if np.isfinite(t) else np.nan)]
+            )
+        caption = f"First stage: the rate of {self.design.treatment.name}"
+        return Section(caption, ["", "before", "after", "change", "t"], rows)

@@ -1,0 +1,1 @@
+"""Local effects for compliers."""

@@ -1,0 +1,66 @@
+"""The options of the compliers' effects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cipy.errors import CipyError, Note, listing
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.grids import Grid, outcome_thresholds
+from cipy.models.base import Model
+from cipy.models.compliers.estimator import ComplierEstimator, paired
+from cipy.models.compliers.results import ComplierReader, ComplierResults
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LATE(Model[ComplierResults]):
+    """Distributions and effects for compliers: a binary treatment, and a discrete instrument.
+
+    Parameters
+    ----------
+    y_grid
+        Outcome thresholds, as in ``CopulaIV``.
+    between
+        The two instrument values between which compliers change their treatment. The default is
+        the two with the least and the most treatment.
+    """
+
+    method = "late"
+    _results = ComplierResults
+    _reader = ComplierReader
+
+    y_grid: Grid = None
+    between: Any = None
+
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
+        design, values = self.design, self.design.instrument_values
+        instrument = listing(design.instruments)
+        if values is None:
+            raise CipyError(
+                f"method='late' compares two values of the instrument, but {instrument} has many. "
+                "Split it, as in I(z > z.median()), or use method='copula'."
+            )
+        known = design.instrument_labels
+        # Each value's effect on the treatment, given the covariates.
+        root = np.sqrt(design.weights)
+        matrix = np.hstack(
+            [np.eye(len(known))[values.codes], design.x[:, 1:] / design.x[:, 1:].std(0)]
+        )
+        pull = np.linalg.lstsq(matrix * root[:, None], design.d * root, rcond=None)[0][: len(known)]
+        pair = np.argsort(pull)[[0, -1]].tolist()
+        if self.between is not None:
+            pair = sorted(design.instrument_pair("between", self.between))
+        low, high = (values.codes == number for number in sorted(pair, key=pull.__getitem__))
+        if len(known) > 2 and self.between is None:
+            notes.append(
+                Note(
+                    f"{instrument} has {len(known)} values. The data chose the two with the least "
+                    "and the most treatment, and the intervals take that choice as given. Name "
+                    "them in advance with between=.",
+                    "note",
+                )
+            )
+        paired(design, low, high)
+        return ComplierEstimator(design, outcome_thresholds(design, self.y_grid), low, high)

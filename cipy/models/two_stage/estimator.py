@@ -1,0 +1,253 @@
+"""Two-stage least squares, with robust or clustered standard errors."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc, stdtrit
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import Target
+from cipy.errors import IdentificationError, listing
+from cipy.estimation.estimator import Check, Estimator
+from cipy.estimation.first_stage import (
+    WEAK_F,
+    conditional_strengths,
+    strength_check,
+    weakness_check,
+)
+from cipy.estimation.functionals import Functional, Influence
+from cipy.numerics.linear import Basis, orthonormaliser
+from cipy.numerics.noise import Noise
+
+#: A canonical correlation between the treatment's terms and the instruments under this is zero.
+_UNRELATED = 1e-8
+
+
+class TwoStageEstimator(Estimator):
+    """y = x'b + (terms in the treatment)'c + u, with u uncorrelated with x and the instruments."""
+
+    title = "Two-stage least squares"
+    assumptions = (
+        "the instrument is uncorrelated with the error of a linear outcome equation, and moves the "
+        "treatment. If effects differ between people, the estimate is a weighted average over "
+        "those whom the instrument moves, and not the average for everyone"
+    )
+    multiplier = True
+    exact_doses = True
+    constant_effect = True
+    gives = "the effects in its summary"
+    refits = 499
+
+    def __init__(self, design: Design, doses: Array) -> None:
+        super().__init__(design, np.array([design.y.min()]), doses)
+        self.names = [*design.x_names, *design.treatment_terms.names]
+        self.split = design.x.shape[1]
+
+    @cached_property
+    def _coordinates(self) -> tuple[Array, Array, Array]:
+        """Orthonormal instruments and regressors, and the map back to the regressors' units."""
+        design = self.design
+        exogenous, structural = design.exogenous(), design.structural()
+        basis = Basis(structural, design.weights)
+        if not basis.kept.all():
+            raise IdentificationError(
+                f"The other terms explain {listing(np.array(self.names)[~basis.kept])}, so it has "
+                "no coefficient of its own. Leave it out of the formula."
+            )
+        instruments = exogenous @ orthonormaliser(exogenous, design.weights)
+        return instruments, structural @ basis.transform, basis.transform
+
+    def _projection(self, weights: Array) -> Array:
+        """The first stage: orthonormal regressors on orthonormal instruments."""
+        instruments, regressors, _ = self._coordinates
+        weighted = instruments.T * (weights / weights.sum())
+        return np.linalg.lstsq(weighted @ instruments, weighted @ regressors, rcond=1e-11)[0]
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """The orthonormal regressors as the first stage predicts them."""
+        return self._coordinates[0] @ self._projection(self.design.weights)
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        (instruments, _, transform), design = self._coordinates, self.design
+        projection = self._projection(weights)
+        own = np.linalg.svd(projection[self.split :, self.split :], compute_uv=False)
+        if np.sum(own > _UNRELATED) < len(design.treatment_terms.names):
+            raise IdentificationError(
+                f"The instrument terms ({listing(design.instrument_terms.names)}) cannot identify "
+                f"the treatment terms ({listing(design.treatment_terms.names)}): two-stage least "
+                "squares needs an instrument that moves each. Use fewer terms in the treatment, "
+                "or more in the instrument, as in z:x or C(z)."
+            )
+        root = np.sqrt(weights)
+        fitted = (instruments @ projection) * root[:, None]
+        inside = np.linalg.lstsq(fitted, design.y * root, rcond=1e-11)[0]
+        return {"outcome.coef": transform @ inside}
+
+    def residuals(self, parameters: Parameters) -> Array:
+        """The outcome equation's errors."""
+        return self.design.y - self.design.structural() @ parameters["outcome.coef"]
+
+    def _score_influence(self, parameters: Parameters, directions: Array) -> Influence:
+        """The influence of some combinations of the coefficients."""
+        fitted, residuals = self._fitted, self.residuals(parameters)
+        bread = self._coordinates[2] @ np.linalg.inv((fitted.T * self.design.weights) @ fitted)
+        loadings = (directions @ bread).T
+        return Influence(len(directions), lambda r: residuals[r, None] * (fitted[r] @ loadings))
+
+    def coefficients(self) -> Functional:
+        """The outcome equation's coefficients."""
+        return Functional(
+            "coefficients",
+            (),
+            lambda parameters, weights, target: parameters["outcome.coef"],
+            lambda parameters, target: self._score_influence(parameters, np.eye(len(self.names))),
+        )
+
+    def eager(self) -> list[Functional]:
+        return [self.coefficients()]
+
+    def coefficient_labels(self) -> pd.DataFrame:
+        return pd.DataFrame({"term": self.names})
+
+    def _loadings(self, target: Target, doses: Array, contrast: Array) -> tuple[Array, Array]:
+        """Each covariate-side column of the rows, and each output's multiple of that column."""
+        design, block = target.design, target.design.treatment_terms
+        bases = contrast @ np.array([self.design.dose_base(dose) for dose in doses])
+        multiples = [
+            np.outer(contrast.sum(axis=1), np.ones(self.split)),
+            bases[:, block.pairs[:, 0]],
+        ]
+        return np.hstack([design.x, block.modifier[:, block.pairs[:, 1]]]), np.hstack(multiples)
+
+    def means(self, doses: Array, contrast: Array) -> Functional:
+        """Contrasts of the mean outcome at some doses, averaged over the covariates."""
+
+        def value(parameters: Parameters, weights: Array, target: Target) -> Array:
+            columns, multiples = self._loadings(target, doses, contrast)
+            if not (weights := target.weigh(weights)).any():
+                raise IdentificationError("The subgroup has no rows. Widen it.")
+            return multiples @ (weights @ columns / weights.sum() * parameters["outcome.coef"])
+
+        def influence(parameters: Parameters, target: Target) -> Influence:
+            design, (columns, multiples) = self.design, self._loadings(target, doses, contrast)
+            share = target.weigh(np.ones(design.nobs)) / target.weigh(design.weights).sum()
+            centre = (share * design.weights) @ columns
+            fitting = self._score_influence(parameters, multiples * centre)
+            slopes = (multiples * parameters["outcome.coef"]).T
+
+            def rows(chosen: Array) -> Array:
+                averaging = share[chosen, None] * ((columns[chosen] - centre) @ slopes)
+                return averaging + fitting.rows(chosen)
+
+            return Influence(len(multiples), rows)
+
+        return Functional("means", (doses, contrast), value, influence)
+
+    def cdf_at(self, doses: Array, /) -> Functional:
+        raise IdentificationError(
+            f"{self.title} identifies no distribution or quantile. It gives ate(), asf() and "
+            "coefficients(). For distributions, use method='copula' or 'late'."
+        )
+
+    def pinned(self) -> dict[str, Any]:
+        return {}
+
+    def unidentified(self, population: str) -> IdentificationError:
+        return IdentificationError(
+            f"{self.title} has one effect for everyone, and none for population={population!r}. "
+            "Call ate() without it, or use method='late' or 'copula'."
+        )
+
+    def _robust_set(self) -> str:
+        """Anderson and Rubin's 95% set, for one treatment term and one instrument term."""
+        design, instruments = self.design, self._coordinates[0]
+        both = np.column_stack([design.y, design.treatment_terms.matrix()])
+        slopes = (instruments.T * design.weights) @ both / design.nobs
+        sampling, shares = design.sampling, design.weights[:, None] / design.nobs
+        scores = shares * instruments[:, -1:] * (both - instruments @ slopes)
+        variance = sampling.small_sample_factor(instruments.shape[1]) * sampling.covariance(scores)
+        # The set is where (reduced form - c * first stage)^2 is under t^2 times its variance.
+        form = (
+            np.outer(slopes[-1], slopes[-1]) - stdtrit(sampling.nunits - 1, 0.975) ** 2 * variance
+        )
+        discriminant = form[0, 1] ** 2 - form[0, 0] * form[1, 1]
+        if form[1, 1] <= 0.0 and discriminant <= 0.0:
+            return "every value"
+        reach = np.sqrt(max(discriminant, 0.0)) * np.array([-1.0, 1.0])
+        low, high = np.sort((form[0, 1] + reach) / form[1, 1])
+        if form[1, 1] > 0.0:
+            return f"[{low:.4g}, {high:.4g}]"
+        return f"every value outside ({low:.4g}, {high:.4g})"
+
+    def details(self, parameters: Parameters) -> list[tuple[str, str]]:
+        design = self.design
+        if len(design.instrument_terms.names) > 1:
+            return []
+        text = (
+            f"{self._robust_set()} is the 95% set for the coefficient of {self.names[-1]} that "
+            "holds however weak the instrument is (Anderson-Rubin)"
+        )
+        return [("Robust set", text)]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        design, names = self.design, self.design.treatment_terms.names
+        if len(names) == 1 and design.treatment_terms.plain:
+            yield strength_check(design)
+            return
+        for name, statistic in zip(names, conditional_strengths(design), strict=True):
+            message = (
+                f"The instruments barely move {name} apart from the treatment's other terms "
+                f"(conditional F = {statistic:.1f}, under {WEAK_F:g}). Estimates may be far off, "
+                "and intervals too narrow. Use fewer terms in the treatment."
+            )
+            measure = "robust F given the treatment's other terms"
+            yield weakness_check("first-stage F", statistic, measure, message, f", {name}")
+
+    def _quadratic_form(self, directions: Array, response: Array, errors: Array) -> float:
+        """The robust chi-squared statistic for: ``response`` is orthogonal to ``directions``."""
+        design, sampling = self.design, self.design.sampling
+        if directions.shape[1] >= sampling.nunits:
+            raise IdentificationError(
+                f"A test of {directions.shape[1]} restrictions needs more than the "
+                f"{sampling.nunits} clusters of {sampling.cluster_name}. Use fewer terms."
+            )
+        total = (design.weights * response) @ directions
+        variance = sampling.covariance(directions * (design.weights * errors)[:, None])
+        return float(total @ np.linalg.pinv(variance, hermitian=True) @ total)
+
+    def exogeneity(self) -> tuple[float, float]:
+        """The F statistic and p-value of the first-stage residuals in the outcome equation."""
+        design, regressors = self.design, self._coordinates[1]
+        rest = (regressors - self._fitted)[:, self.split :]
+        rest = rest[:, np.abs(rest).max(axis=0) > _UNRELATED]
+        matrix = np.hstack([regressors, rest])
+        matrix = matrix @ Basis(matrix, design.weights).transform
+        own = matrix[:, len(self.names) :]
+        if not own.size:
+            raise IdentificationError(
+                f"The instruments determine {design.treatment.name}, so nothing is left to test."
+            )
+        errors = design.y - matrix @ ((design.weights * design.y) @ matrix / design.nobs)
+        statistic = self._quadratic_form(own, design.y, errors) / own.shape[1]
+        statistic /= design.sampling.small_sample_factor(matrix.shape[1])
+        dof = design.sampling.residual_dof(matrix.shape[1])
+        return statistic, float(fdtrc(own.shape[1], dof, statistic))
+
+    def overidentification(self, parameters: Parameters) -> tuple[float, float]:
+        """Hansen's J statistic and its p-value."""
+        design, residuals = self.design, self.residuals(parameters)
+        spare = np.linalg.svd(self._projection(design.weights))[0][:, len(self.names) :]
+        if not spare.size:
+            raise IdentificationError(
+                "There are as many instrument terms as treatment terms, which identifies the model "
+                "exactly. A test needs several instruments, or C(z) for one with several values."
+            )
+        statistic = self._quadratic_form(self._coordinates[0] @ spare, residuals, residuals)
+        return statistic, float(chdtrc(spare.shape[1], statistic))

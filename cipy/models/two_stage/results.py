@@ -1,0 +1,62 @@
+"""What two-stage least squares reports: means and coefficients, with sandwich errors."""
+
+import numpy as np
+
+from cipy.design.target import Target
+from cipy.estimation.functionals import Functional
+from cipy.inference import multiplier
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.models.two_stage.estimator import TwoStageEstimator
+from cipy.results.queries import Curves
+from cipy.results.reader import Reader
+from cipy.results.results import Results
+
+
+class TwoStageReader(Reader):
+    """The multiplier's standard errors have a formula, so its draws serve only the bands."""
+
+    estimator: TwoStageEstimator
+    gives_quantiles = False
+
+    def _intervals(self, functional: Functional, target: Target) -> Intervals:
+        sample = self.fit.sample(functional, target)
+        if sample.draws is None or sample.refit or functional.influence is None:
+            return Intervals(sample)
+        influence = functional.influence(self.fit.parameters, target)
+        factor = self.design.sampling.small_sample_factor(len(self.estimator.names))
+        return Intervals(sample, np.sqrt(factor * multiplier.variances(self.design, influence)))
+
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        return self._intervals(self.estimator.means(curves.doses, curves.contrast), target)
+
+    def coefficients(self) -> Intervals:
+        return self._intervals(self.estimator.coefficients(), self.estimator.headline)
+
+    def coarse_note(self) -> None:
+        """Nothing is read from a grid."""
+
+    def inference_line(self) -> str:
+        line, draws = super().inference_line(), self.fit.draws
+        if not draws.reps or draws.refit:
+            return line
+        kind = "clustered" if self.design.sampling.clustered else "robust (HC1)"
+        return f"{kind} standard errors; bands by {line}"
+
+
+class TwoStageResults(Results):
+    """Results of ``method="2sls"``: means and average effects, but no distributions."""
+
+    _estimator: TwoStageEstimator
+    _default_plot = "ate"
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that least squares is consistent too: the robust Durbin-Wu-Hausman regression."""
+        null = f"{self._design.treatment.name} is exogenous (least squares is consistent)"
+        method = "robust F of the first-stage residuals in the outcome equation"
+        return HypothesisTest(null, *self._estimator.exogeneity(), method)
+
+    def test_overidentification(self) -> HypothesisTest:
+        """Hansen's J test. Effects that differ between people can also make it reject."""
+        null = "every instrument term gives the same coefficients"
+        outcome = self._estimator.overidentification(self._fit.parameters)
+        return HypothesisTest(null, *outcome, "Hansen's J, against the chi-squared distribution")

@@ -1,0 +1,210 @@
+"""Figures. Nothing here changes matplotlib's global settings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+
+from cipy.report.labels import Labels, coordinate_text
+
+#: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_ALONG = ("quantile", "y", "resistance", "threshold", "d", "d1")
+_POINTWISE, _UNIFORM, _SET = 0.25, 0.13, 0.28
+_DRAWN = ("estimate", "lower", "upper", "ci_lower", "ci_upper", "band_lower", "band_upper")
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics, nor hide from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    """The user's axes, or new ones."""
+    if ax is None:
+        ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def along(frame: pd.DataFrame, coordinates: Sequence[str]) -> str | None:
+    """The coordinate for the horizontal axis: the last numeric one that varies."""
+    varying = [name for name in coordinates if frame[name].nunique() > 1]
+    return next((name for name in _ALONG if name in varying), varying[-1] if varying else None)
+
+
+def _as_points(frame: pd.DataFrame, x: str | None) -> bool:
+    """Whether the rows are separate cases, which a line should not join."""
+    if x is None or not pd.api.types.is_numeric_dtype(frame[x]):
+        return True
+    return x in ("d", "d1") and frame[x].nunique() <= 10 and bool((frame[x] % 1 == 0).all())
+
+
+@contextmanager
+def _off_the_axes(ax: Axes, x: Any, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The frame with its infinite ends far outside the view, which follows the finite ones."""
+    numbers = frame[[name for name in _DRAWN if name in frame]].to_numpy(dtype=float)
+    if not np.isinf(numbers).any():
+        yield frame
+        return
+    finite, before = numbers[np.isfinite(numbers)], ax.dataLim.frozen()
+    finite = finite if len(finite) else np.array([-1.0, 1.0])
+    far = 1e3 * (np.ptp(finite) or abs(finite[0]) or 1.0)
+    yield frame.replace({np.inf: finite.max() + far, -np.inf: finite.min() - far})
+    ax.dataLim.set(before)
+    ax.update_datalim([(np.min(x), finite.min()), (np.max(x), finite.max())])
+    ax.autoscale_view()
+
+
+def draw_curve(
+    ax: Axes, x: Any, frame: pd.DataFrame, colour: Any, dash: str, *, steps: bool, bands: bool
+) -> None:
+    """One line, or a pair of bounds with the set between them, over its interval and band."""
+    order = np.argsort(np.asarray(x), kind="stable")
+    x, frame, bounded = np.asarray(x)[order], frame.iloc[order], "lower" in frame
+    shades = [("band_", _UNIFORM), ("ci_", _POINTWISE)] * bands + [("", _SET)] * bounded
+    step: Any = "post" if steps else None
+    with _off_the_axes(ax, x, frame) as shown:
+        for part, shade in shades:
+            lower, upper = shown[f"{part}lower"], shown[f"{part}upper"]
+            ax.fill_between(x, lower, upper, color=colour, alpha=shade, lw=0, step=step)
+    style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default", "ls": dash}
+    for column in ("lower", "upper") if bounded else ("estimate",):
+        line = frame[column].where(np.isfinite(frame[column]))
+        ax.plot(x, line, color=colour, lw=1.2 if bounded else 1.6, **style)
+
+
+def draw_points(ax: Axes, x: Any, frame: pd.DataFrame, colour: Any) -> None:
+    """Markers, or bars between bounds, each with its interval drawn thick and its band thin."""
+    with _off_the_axes(ax, x, frame) as shown:
+        ax.vlines(x, shown["band_lower"], shown["band_upper"], color=colour, lw=1.2, alpha=0.6)
+        ax.vlines(x, shown["ci_lower"], shown["ci_upper"], color=colour, lw=5, alpha=0.4)
+        if "lower" in frame:
+            ax.vlines(x, shown["lower"], shown["upper"], color=colour, lw=9)
+    ax.plot(x, frame["estimate"], "o", color=colour, ms=7)
+    # A legend steers clear of patches, but not of vertical lines.
+    ends = frame[[name for name in _DRAWN if name in frame]].replace([np.inf, -np.inf], np.nan)
+    for place, low, high in zip(x, ends.min(axis=1), ends.max(axis=1), strict=True):
+        if np.isfinite(low):
+            ax.add_artist(Rectangle((place - 0.05, low), 0.1, high - low, visible=False))
+
+
+def _curve_name(key: Mapping[str, Any], labels: Labels) -> str:
+    text = {name: coordinate_text(value) for name, value in key.items()}
+    if "d1" in text and "d0" in text:
+        text["d1"] += f" vs {text.pop('d0')}"
+    names = labels.coordinates
+    return ", ".join(f"{names[n]} = {value}" if n in names else value for n, value in text.items())
+
+
+def finish(
+    ax: Axes,
+    labels: Labels,
+    x: str | None,
+    handles: list[Any],
+    alpha: float | None,
+    points: bool,
+    sets: str = "",
+) -> Axes:
+    """Add the zero line, axis labels and legend. ``alpha`` is None when no band is drawn.
+
+    ``sets`` names the shading between bounds, if there is any.
+    """
+    if labels.signed:
+        ax.axhline(0.0, color="0.3", lw=0.8, zorder=0.5)
+    ax.set_xlabel(literal(labels.coordinates.get(x or "", (x or "").capitalize())))
+    ax.set_ylabel(literal(labels.value), wrap=True)
+    colour = "0.2" if handles else COLOURS[0]
+    if sets:
+        handles.append(Patch(color=colour, lw=0, alpha=1.0 if points else 0.6, label=sets))
+    if alpha is not None:
+        names = [
+            f"{100 * (1 - alpha):g}% {name}" for name in ("pointwise interval", "uniform band")
+        ]
+        if points:
+            handles.append(Line2D([], [], color=colour, lw=5, alpha=0.4, label=names[0]))
+            handles.append(Line2D([], [], color=colour, lw=1.2, alpha=0.6, label=names[1]))
+        else:
+            handles.append(Patch(color=colour, lw=0, alpha=_POINTWISE + 0.1, label=names[0]))
+            handles.append(Patch(color=colour, lw=0, alpha=_UNIFORM, label=names[1]))
+    if handles:
+        # Shading can fill the axes, so the legend has a background.
+        ax.legend(handles=handles, frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
+    return ax
+
+
+def plot_curves(
+    curves: Mapping[str, pd.DataFrame], x: str | None, labels: Labels, alpha: float, ax: Axes | None
+) -> Axes:
+    """Named curves on one set of axes."""
+    ax, whole = new_axes(ax), pd.concat(curves.values())
+    points, bands = _as_points(whole, x), bool(whole["ci_lower"].notna().any())
+    ticks = list(dict.fromkeys(whole[x])) if x else list(curves)
+    handles = []
+    for k, (name, frame) in enumerate(curves.items()):
+        colour, dash = COLOURS[k % len(COLOURS)], _DASHES[k % len(_DASHES)]
+        if points:
+            offset = 0.5 * (k - (len(curves) - 1) / 2) / len(curves)
+            places = [ticks.index(value) + offset for value in frame[x]] if x else [k]
+            draw_points(ax, places, frame, colour)
+        else:
+            draw_curve(ax, frame[x], frame, colour, dash, steps=labels.steps, bands=bands)
+        if name and x:
+            look: dict[str, Any] = {"marker": "o", "ls": ""} if points else {"ls": dash}
+            handles.append(Line2D([], [], color=colour, label=literal(name), **look))
+    if points:
+        ax.set_xticks(range(len(ticks)), [literal(coordinate_text(tick)) for tick in ticks])
+        ax.set_xlim(-0.6, len(ticks) - 0.4)
+    sets = ""
+    if "lower" in whole and whole["estimate"].isna().any():
+        infinite = np.isinf(whole[["lower", "upper"]].to_numpy(dtype=float)).any()
+        sets = "Bounds (infinite past the edge)" if infinite else "Bounds"
+    return finish(ax, labels, x, handles, alpha if bands else None, points, sets)
+
+
+def split_curves(
+    frame: pd.DataFrame, coordinates: Sequence[str], x: str | None, labels: Labels
+) -> dict[str, pd.DataFrame]:
+    """The rows of each curve, by its name."""
+    taken = {x, "d0"} if x == "d1" and frame["d1"].is_unique else {x}
+    keys = [name for name in coordinates if name not in taken and frame[name].nunique() > 1]
+    if x != "d1" and {"d1", "d0"} & set(keys):
+        keys = list(dict.fromkeys(["d1", "d0", *keys]))
+    if not keys:
+        return {"": frame}
+    groups = frame.groupby(keys, sort=False)
+    return {_curve_name(dict(zip(keys, key, strict=True)), labels): rows for key, rows in groups}
+
+
+def plot_estimate(
+    frame: pd.DataFrame, coordinates: Sequence[str], labels: Labels, alpha: float, ax: Axes | None
+) -> Axes:
+    """One curve for each combination of the other coordinates."""
+    x = along(frame, coordinates)
+    curves = split_curves(frame, coordinates, x, labels)
+    dose = next((name for name in ("d", "d1") if name in frame and name != x), None)
+    if (
+        len(curves) <= 5
+        or _as_points(frame, x)
+        or dose is None
+        or isinstance(frame[dose].iloc[0], str)
+    ):
+        return plot_curves(curves, x, labels, alpha, ax)
+    # Many overlapping bands cannot be read, so many doses get a colour scale in their place.
+    ax = new_axes(ax)
+    scale = ScalarMappable(Normalize(frame[dose].min(), frame[dose].max()), "cividis")
+    for rows in curves.values():
+        colour = scale.to_rgba(rows[dose].iloc[0])
+        draw_curve(ax, rows[x], rows, colour, "-", steps=labels.steps, bands=False)
+    ax.figure.colorbar(scale, ax=ax, label=literal(labels.coordinates.get(dose, dose)))
+    return finish(ax, labels, x, [], None, False)

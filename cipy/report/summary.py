@@ -1,0 +1,79 @@
+"""The summary and the table of diagnostics."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from cipy.design.design import Design
+from cipy.errors import listing
+from cipy.estimation.estimator import Check
+from cipy.estimation.first_stage import linear_stages
+from cipy.report.labels import coordinate_text
+from cipy.report.tables import Exact, Report, Section, Tabular, frame_rows
+
+
+class Summary(Tabular):
+    """What was read, what was assumed, the first stage, the effects and the warnings."""
+
+    def __init__(self, report: Report) -> None:
+        self._contents = report
+
+    def _report(self) -> Report:
+        return self._contents
+
+
+class Diagnostics(Tabular, pd.DataFrame):
+    """A data frame of checks, with the columns ``check``, ``value``, ``ok`` and ``detail``."""
+
+    @classmethod
+    def of(cls, checks: Iterable[Check]) -> "Diagnostics":
+        """Tabulate some checks."""
+        checks = list(checks)
+        rows = [(c.name + c.scope, float(c.value), c.problem is None, c.detail) for c in checks]
+        table = cls(rows, columns=["check", "value", "ok", "detail"])
+        table.attrs["kinds"] = {check.name + check.scope: check.name for check in checks}
+        return table
+
+    def to_frame(self) -> pd.DataFrame:
+        """A plain data frame."""
+        return pd.DataFrame(self)
+
+    def _report(self) -> Report:
+        rows, legend = [], []
+        for row in self.itertuples(index=False):
+            rows.append((row.check, Exact(f"{row.value:.3g}"), "yes" if row.ok else "NO"))
+            # Checks that repeat at each level share one line of explanation.
+            legend.append(f"{self.attrs['kinds'].get(row.check, row.check)}: {row.detail}")
+        section = Section("", ["check", "value", "ok"], rows)
+        return Report("Diagnostics", [section] * bool(rows), list(dict.fromkeys(legend)))
+
+    def _csv_rows(self) -> Iterator[Sequence[Any]]:
+        return frame_rows(self)
+
+
+def roles(design: Design) -> list[tuple[str, str]]:
+    """The roles read from the formula, and the rows used."""
+    treatment = design.treatment
+    described = f"{treatment.name} ({treatment.kind}: {treatment.reason}"
+    if treatment.kind == "binary" and treatment.labels != (0, 1):
+        described += f"; treated is {coordinate_text(treatment.labels[1])}"
+    lines = [("Outcome", design.outcome), ("Treatment", f"{described})")]
+    if len(design.treatment_terms.names) > 1:
+        lines.append(("Its terms", listing(design.treatment_terms.names, 12)))
+    if design.did:
+        lines += [("Group", design.did[0].name), ("Period", design.did[1].name)]
+    else:
+        names = design.instrument_terms.names
+        lines.append(("Instrument" + "s" * (len(names) > 1), listing(names, 12)))
+    lines.append(("Covariates", listing(dict.fromkeys(design.x_terms[1:]), 20) or "none"))
+    rows = f"{design.nobs:,} used, {design.total_rows - design.nobs:,} dropped"
+    return [*lines, ("Rows", "; ".join([rows, *design.sampling.described()]))]
+
+
+def linear_stage_section(design: Design) -> Section:
+    """The instruments' coefficients in a linear first stage."""
+    stage = linear_stages(design, [design.d])[0]
+    caption = f"First stage: least squares for {design.treatment.name}, F = {stage.statistic:,.1f}"
+    rows = zip(design.instrument_terms.names, stage.coefficients, stage.std_err, strict=True)
+    return Section(caption, ["", "estimate", "std err"], list(rows)[:12])

@@ -1,0 +1,252 @@
+"""One report, rendered as text, LaTeX, HTML, Markdown or CSV. Names stay text in each."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from tabulate import tabulate
+
+WIDTH = 80
+_CELL = 48  # longer text wraps
+
+
+class Exact(float):
+    """A coordinate or a count: shown as it is, and not rounded like an estimate."""
+
+
+class PValue(float):
+    """Shown with three decimals."""
+
+
+class Bracketed(float):
+    """A standard error under its estimate."""
+
+
+class Span(NamedTuple):
+    """An interval: one cell, except in CSV."""
+
+    lower: float
+    upper: float
+
+
+class Section(NamedTuple):
+    """A table. With no headers, each row is a label and a line of text."""
+
+    caption: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+class Report(NamedTuple):
+    """Everything that a printed result shows."""
+
+    title: str
+    sections: Sequence[Section]
+    notes: Sequence[str] = ()
+
+
+def _formatter(section: Section) -> Callable[[Any], str]:
+    """Rounds a section's estimates alike, to about four digits of a typical one."""
+    cells = [part for row in section.rows for c in row for part in (c if type(c) is Span else [c])]
+    sizes = [abs(c) for c in cells if type(c) in (float, np.float64, Bracketed)]
+    typical = float(np.median([size for size in sizes if 0.0 < size < math.inf] or [1.0]))
+    decimals = min(max(3 - math.floor(math.log10(typical)), 0), 4 if typical >= 0.01 else 6)
+
+    def show(cell: Any) -> str:
+        if isinstance(cell, Span):
+            return "" if math.isnan(cell.lower) else f"[{show(cell.lower)}, {show(cell.upper)}]"
+        if not isinstance(cell, float):
+            return " ".join(str(cell).splitlines())
+        if math.isnan(cell):
+            return ""
+        if isinstance(cell, Exact):
+            return (
+                f"{cell:,.0f}" if cell.is_integer() and 1e4 <= abs(cell) < 1e12 else f"{cell:.5g}"
+            )
+        if isinstance(cell, PValue):
+            return f"{cell:.3f}"
+        number = 0.0 if abs(cell) < 1e-13 * typical else cell
+        plain = number == 0.0 or 10.0**-decimals <= abs(number) < 1e9
+        text = f"{number:.{decimals}f}" if plain else f"{number:.2e}"
+        return f"({text})" if isinstance(cell, Bracketed) else text
+
+    return show
+
+
+def _cells(section: Section, escape: Callable[[str], str] = str) -> list[list[str]]:
+    """The header, if there is one, and the rows. Only text is escaped."""
+    show = _formatter(section)
+    rows = [section.headers] * bool(section.headers) + list(section.rows)
+    return [[escape(show(c)) if isinstance(c, str) else show(c) for c in row] for row in rows]
+
+
+def _alignment(section: Section) -> list[str]:
+    columns = zip(*section.rows, strict=True)
+    return ["left" if all(isinstance(c, str) for c in column) else "right" for column in columns]
+
+
+def _fill(text: str, first: str = "") -> str:
+    indent = " " * len(first)
+    return textwrap.fill(
+        text, WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def _text_table(section: Section) -> Iterator[str]:
+    if not section.headers:
+        width = max(len(label) for label, _ in section.rows) + 2
+        yield from (_fill(text, f"{label}:".ljust(width)) for label, text in _cells(section))
+        return
+    cells, alignment = _cells(section), _alignment(section)
+    widths = [min(max(map(len, column)), _CELL) + 2 for column in zip(*cells, strict=True)]
+    # Columns that do not fit go into further tables, each led by the first column.
+    parts = [[0]]
+    for j in range(1, len(widths)):
+        if len(parts[-1]) > 1 and sum(widths[k] for k in [*parts[-1], j]) > WIDTH + 2:
+            parts.append([0])
+        parts[-1].append(j)
+    yield "\n\n".join(
+        tabulate(
+            [[textwrap.fill(row[j], _CELL) for j in part] for row in cells],
+            tablefmt="plain",
+            colalign=[alignment[j] for j in part],
+            disable_numparse=True,
+        )
+        for part in parts
+    )
+
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",  # after a line break, [ and * would be read as its arguments
+    "*": "{*}",
+}
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", html.escape(text, quote=False))
+
+
+def _inert(cell: Any) -> Any:
+    """A CSV cell that a spreadsheet will not run as a formula."""
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else repr(float(cell))
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
+class Tabular:
+    """Gives a class its printed forms, from its ``_report``."""
+
+    @abstractmethod
+    def _report(self) -> Report:
+        """What is shown."""
+
+    def as_text(self) -> str:
+        """Plain text, at most 80 columns wide."""
+        report, lines = self._report(), []
+        for section in report.sections:
+            lines += ["-" * WIDTH, *[_fill(section.caption)] * bool(section.caption)]
+            lines += _text_table(section)
+        notes = [_fill(note, "- ") for note in report.notes]
+        return "\n".join([_fill(report.title), "=" * WIDTH, *lines[1:], "=" * WIDTH, *notes])
+
+    def as_latex(self) -> str:
+        """Tables for a document that loads the booktabs package."""
+        report = self._report()
+        blocks = [rf"\noindent\textbf{{{_latex(report.title)}}}"]
+        for section in report.sections:
+            rows = [" & ".join(row) + r" \\" for row in _cells(section, _latex)]
+            columns = [side[0] for side in _alignment(section)]
+            if max(len(str(row[-1])) for row in section.rows) > 40 and columns[-1] == "l":
+                columns[-1] = rf"p{{{0.75 if len(columns) == 2 else 0.4}\linewidth}}"
+            if section.headers:
+                rows.insert(1, r"\midrule")
+            if section.caption:
+                blocks.append(rf"\noindent {_latex(section.caption)}")
+            begin = rf"\noindent\begin{{tabular}}{{{''.join(columns)}}}"
+            blocks.append("\n".join([begin, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"]))
+        blocks += [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in report.notes]
+        return "\n\n\\smallskip\n".join(blocks) + "\n"
+
+    def as_html(self) -> str:
+        """An HTML fragment."""
+        report = self._report()
+        parts = [f"<p><strong>{html.escape(report.title)}</strong></p>"]
+        for section in report.sections:
+            parts.append(f"<table><caption>{html.escape(section.caption)}</caption>")
+            for number, row in enumerate(_cells(section, html.escape)):
+                tag = "th" if section.headers and number == 0 else "td"
+                cells = zip(row, _alignment(section), strict=True)
+                line = "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for c, s in cells)
+                parts.append(f"<tr>{line}</tr>")
+            parts.append("</table>")
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in report.notes]
+        return "\n".join(["<div>", *parts, "</div>"])
+
+    def as_markdown(self) -> str:
+        """Markdown with pipe tables."""
+        report = self._report()
+        blocks = [f"**{_markdown(report.title)}**"]
+        for section in report.sections:
+            cells = _cells(section, _markdown)
+            headers = cells.pop(0) if section.headers else ["", ""]
+            table = tabulate(
+                cells, headers, "pipe", colalign=_alignment(section), disable_numparse=True
+            )
+            blocks += [_markdown(section.caption), table]
+        blocks.append("\n".join(f"- {_markdown(note)}" for note in report.notes))
+        return "\n\n".join(filter(None, blocks)) + "\n"
+
+    def _csv_rows(self) -> Iterator[Sequence[Any]]:
+        report = self._report()
+        yield [report.title]
+        for section in report.sections:
+            yield [section.caption]
+            if section.headers:
+                ends = [(" lower", " upper") if type(c) is Span else ("",) for c in section.rows[0]]
+                yield [
+                    name + end
+                    for name, own in zip(section.headers, ends, strict=True)
+                    for end in own
+                ]
+            for row in section.rows:
+                yield [part for cell in row for part in (cell if type(cell) is Span else [cell])]
+        yield from ([note] for note in report.notes)
+
+    def as_csv(self) -> str:
+        """Comma-separated values, with numbers in full."""
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            map(_inert, row) for row in self._csv_rows()
+        )
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def frame_rows(frame: Any) -> Iterator[Sequence[Any]]:
+    """A data frame's header and rows."""
+    yield list(frame.columns)
+    yield from frame.itertuples(index=False)

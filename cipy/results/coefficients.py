@@ -1,0 +1,36 @@
+"""The table of a linear quantile process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cipy._typing import Array
+from cipy.errors import CipyError, listing, suggest
+from cipy.estimation.mesh import within_mesh
+from cipy.inference.sample import Sample
+from cipy.numerics.processes import interpolation
+
+
+def coefficient_table(
+    process: Sample,
+    levels: Array,
+    names: Sequence[str],
+    quantiles: ArrayLike | None,
+    terms: Any,
+) -> tuple[Sample, pd.DataFrame]:
+    """Some terms of a process that ends in levels by terms, with quantiles running in each term."""
+    usual = np.arange(2, 19) / 20
+    points = within_mesh(usual if quantiles is None else quantiles, levels)
+    chosen = list(names) if terms is None else np.ravel(terms).tolist()
+    for term in chosen or [""]:
+        if term not in names:
+            raise CipyError(
+                f"terms= names {term!r}, which has no coefficient.{suggest(term, names)} "
+                f"Choose from {listing(names, 12)}."
+            )
+    columns, between = [list(names).index(term) for term in chosen], interpolation(levels, points)
+    table = {"term": np.repeat(chosen, len(points)), "quantile": np.tile(points, len(chosen))}
+    return process.map(lambda a: (between @ a[..., columns]).swapaxes(-1, -2)), pd.DataFrame(table)

@@ -1,0 +1,69 @@
+"""A fit's average effect beside the familiar ones."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from cipy.design.target import Target
+from cipy.errors import CipyError
+from cipy.inference.intervals.base import Intervals
+from cipy.inference.sample import Sample
+from cipy.report.labels import Labels
+from cipy.results.estimate import Estimate
+from cipy.results.headline import Headline
+from cipy.results.queries import effect_curves
+from cipy.results.reader import Reader
+
+#: A method's name, to the reader of its fit to the same rows under the same draws.
+Companions = Callable[[str], Reader]
+
+_FAMILIAR = ("2sls", "exogenous")
+
+
+def comparators(method: str, headline: Headline, companions: Companions) -> Estimate:
+    """Each estimator's average effect, over the headline's contrasts."""
+    design, population = headline.fit.design, headline.estimator.headline.population
+    if design.did:
+        raise headline.estimator.lacks("comparators", "a formula with an instrument")
+    parts = {method: headline.average.intervals}
+    for name in _FAMILIAR:
+        if name not in parts:
+            other = companions(name)
+            whom = population if population in other.estimator.populations else "all"
+            parts[name] = other.means(Target(whom, design), headline.curves)
+    own = parts[method]
+    # Each part keeps its own standard error, and all share the band and the covariance.
+    draws = np.hstack([part.draws for part in parts.values()]) if _joint(parts.values()) else None
+    values = np.concatenate([part.values for part in parts.values()])
+    if draws is not None:
+        draws = values + (draws - values) / np.sqrt(1.0 + 1.0 / own.dof)
+    errors = np.concatenate([part.std_err for part in parts.values()])
+    rows = pd.concat([headline.curves.coordinates.assign(estimator=name) for name in parts])
+    what = headline.average.labels.quantity
+    return Estimate(
+        Intervals(Sample(values, draws, own.sample.refit, own.dof), errors),
+        rows[["estimator", "d1", "d0"]],
+        Labels(what, what),
+    )
+
+
+def _joint(parts: Iterable[Intervals]) -> bool:
+    counts = {len(part.deviations) for part in parts}
+    return len(counts) == 1 and counts != {0}
+
+
+def familiar_line(headline: Headline, companions: Companions) -> list[tuple[str, str]]:
+    """2SLS for the summary, so that a reader sees how far the method has moved from it."""
+    estimator, shown = headline.estimator, headline.fit.design.treatment.shown
+    if estimator.design.did or estimator.constant_effect:
+        return []
+    high, low = (shown(doses).tolist() for doses in estimator.contrasts)
+    try:
+        linear = companions("2sls")
+        curves = effect_curves(linear.estimator, high[-1], low[0])
+        effect = linear.means(linear.estimator.headline, curves)
+    except CipyError:
+        return [("2SLS", "not identified with these terms in the treatment")]
+    error = f" (std err {effect.std_err[0]:.4g})" if effect.available else ""
+    return [("2SLS", f"{effect.values[0]:.4g}{error}, for comparison")]

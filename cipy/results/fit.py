@@ -1,0 +1,101 @@
+"""An estimator with its solution and draws. Every result is read from one of these."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.design.target import Target
+from cipy.errors import Note
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.functionals import Functional
+from cipy.inference.draws import Draws, Multipliers
+from cipy.inference.sample import Sample
+from cipy.inference.separate import SeparateMultipliers
+from cipy.numerics.noise import Noise, Stream
+from cipy.numerics.threads import one_thread
+
+_KEPT_SAMPLES = 8
+#: The draws of a test, or of a companion to a file in format 1.
+_USUAL_REPS = 999
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Samples of any functional follow from it, with no further fitting."""
+
+    estimator: Estimator
+    parameters: Parameters
+    draws: Draws
+    notes: tuple[Note, ...] = ()
+    #: Whether it was first saved in format 1, and so must keep the numbers that it gave then.
+    legacy: bool = False
+    _samples: dict[Hashable, Sample] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def design(self) -> Design:
+        """The rows fitted."""
+        return self.estimator.design
+
+    def value(self, functional: Functional, target: Target) -> Array:
+        """A functional's estimate alone."""
+        return functional.value(self.parameters, self.design.weights, target)
+
+    def sample(
+        self, functional: Functional, target: Target | None = None, curves: Array | None = None
+    ) -> Sample:
+        """A functional and its draws, by default for the headline's target.
+
+        ``curves`` numbers a functional's distributions alike in every request, if it has only some.
+        """
+        target = target or self.estimator.headline
+        mask = None if target.mask is None else target.mask.tobytes()
+        key = functional.key, target.population, mask, target.design
+        if (sample := self._samples.get(key)) is None:
+            with one_thread():
+                sample = self._drawn(functional, target, curves)
+            for old in list(self._samples)[: 1 - _KEPT_SAMPLES]:
+                self._samples.pop(old, None)
+            self._samples[key] = sample
+        return sample
+
+    def _drawn(self, functional: Functional, target: Target, curves: Array | None) -> Sample:
+        value, dof = self.value(functional, target), self.estimator.dof(target)
+        if not self.draws.reps:
+            return Sample(value, dof=dof)
+        draws = self.draws.of(self.estimator, self.parameters, functional, target, value)
+        if (disorder := functional.disorder(self.parameters, target)) is not None:
+            curves = np.arange(len(value)) if curves is None or self.legacy else curves
+            draws = self._widened(draws, disorder / 4.0, curves)
+        return Sample(value, draws, self.draws.refit, dof)
+
+    def _widened(self, draws: Array, least: Array, curves: Array) -> Array:
+        """Add noise to each curve where its draws spread less than ``least``.
+
+        A weak instrument can leave the likelihood with two peaks, and send neighbouring thresholds
+        to different ones. Draws around one peak do not see the other, but the fitted curve's fall
+        does: a 95% interval is made at least as wide as that fall.
+        """
+        missing = np.sqrt(np.fmax(least**2 - draws.var(axis=0), 0.0))
+        normals = Noise(self.draws.seed, Stream.WIDENING).normal(curves.max() + 1, len(draws))
+        return draws + missing * normals[curves].T[:, :, None]
+
+    def companion(self, estimator: Estimator) -> "Fit":
+        """An estimator with influence functions, fitted to the same rows under the same draws."""
+        if self.legacy:
+            return self._beside(estimator, self._multipliers(self.draws.reps and _USUAL_REPS))
+        return self._beside(estimator, self.draws.linearised())
+
+    def for_test(self, estimator: Estimator) -> "Fit":
+        """The same, with enough multiplier draws for a p-value whatever this fit has."""
+        return self._beside(estimator, self._multipliers(max(self.draws.reps, _USUAL_REPS)))
+
+    def _multipliers(self, reps: int) -> Draws:
+        scheme = SeparateMultipliers if self.legacy else Multipliers
+        return scheme("multiplier", reps, self.draws.seed, ())
+
+    def _beside(self, estimator: Estimator, draws: Draws) -> "Fit":
+        with one_thread():
+            return Fit(estimator, estimator.solve(self.design.weights), draws, (), self.legacy)

@@ -1,0 +1,24 @@
+"""What a file holds, whatever its format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from cipy._typing import Parameters
+from cipy.design.design import Design
+from cipy.errors import Note
+from cipy.inference.draws import Draws
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """Enough to make the results again without fitting."""
+
+    method: str
+    design: Design
+    options: Mapping[str, Any]  #: as the user gave them
+    pinned: Mapping[str, Any]  #: what the defaults and the data chose, such as grids
+    parameters: Parameters
+    draws: Draws
+    notes: tuple[Note, ...]
+    legacy: bool  #: as in ``Fit``

@@ -1,0 +1,142 @@
+"""Draws, intervals and bands."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import cipy
+from cipy.inference import multiplier
+from cipy.inference.intervals.base import Intervals
+from cipy.inference.intervals.shares import ShareIntervals, size_ceilings
+from cipy.inference.sample import Sample
+from cipy.models.copula.estimator import CopulaEstimator
+
+Y = [-0.5, 0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("kind", "bootstrap", "cluster_size"),
+    [
+        ("binary", "weighted", 1),
+        ("binary", "empirical", 10),
+        ("ordered", "empirical", 1),
+        ("continuous", "weighted", 10),
+        ("censored", "weighted", 1),
+    ],
+)
+def test_multiplier_and_refit_standard_errors_agree(kind, bootstrap, cluster_size):
+    sim = cipy.simulate(kind, 4000, seed=1, strength=1.5, cluster_size=cluster_size)
+    res = cipy.fit(
+        sim.formula,
+        sim.data,
+        y_grid=Y,
+        d_grid=None if kind in ("binary", "ordered") else [0, 1],
+        weights=np.random.default_rng(0).uniform(0.5, 2, 4000),
+        cluster=sim.data.get("cluster"),
+        reps=4000,
+    )
+    ratios = [
+        getattr(fit, name)(Y, [0, 1]).to_frame()["std_err"]
+        for fit in (res, res.bootstrap(bootstrap, 400, n_jobs=1))
+        for name in ("cdf", "dependence")
+    ]
+    ratio = np.r_[ratios[0] / ratios[2], ratios[1] / ratios[3]]
+    # The quartiles of 400 draws give a standard error to within 6%.
+    assert np.abs(ratio - 1).max() < 0.24 and abs(ratio.mean() - 1) < 0.08
+
+
+# The robust estimator's prior and first-stage knots count rows, so repeats change its fit a little.
+@pytest.mark.parametrize(("estimator", "tolerance"), [("paper", 0.002), ("robust", 0.1)])
+def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
+    sim = cipy.simulate("continuous", 1000, seed=2)
+    repeated, options = pd.concat([sim.data] * 3), {"y_grid": Y, "d_grid": [0, 1]}
+    options["estimator"] = estimator
+    once = cipy.fit(sim.formula, sim.data, **options)
+    thrice = cipy.fit(sim.formula, repeated, cluster=repeated.index, **options)
+    assert_allclose(*(res.cdf().to_frame()["std_err"] for res in (once, thrice)), rtol=tolerance)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_units_that_share_multipliers_keep_their_variance(size):
+    sim = cipy.simulate(n=15_000, seed=3, cluster_size=size)
+    res = cipy.fit(sim.formula, sim.data, y_grid=Y, cluster=sim.data.get("cluster"), reps=5000)
+    influence = res._estimator.cdf().influence(res._fit.parameters, res._estimator.headline)
+    exact = np.sqrt(multiplier.variances(res._design, influence))
+    # Sharing and 5,000 draws each give 1%, so this is over three standard errors.
+    assert_allclose(res.cdf().to_frame()["std_err"], exact, rtol=0.05)
+
+
+def test_the_band_of_independent_rows_is_sidaks():
+    draws = np.random.default_rng(4).normal(size=(20_000, 10))
+    _, upper = Intervals(Sample(np.zeros(10), draws)).uniform(0.05)
+    assert_allclose(upper, stats.norm.ppf((1 + 0.95**0.1) / 2), rtol=0.03)
+
+
+def test_a_share_whose_standard_error_collapses_keeps_a_wide_interval():
+    share = np.linspace(0.01, 0.99, 99)
+    error = np.sqrt(share * (1 - share) / 30)
+    error[[0, 60]] = 1e-6
+    sample = Sample(share[None], share + error * np.random.default_rng(5).normal(size=(999, 1, 99)))
+    rows = np.array([[1000.0]])
+    found = ShareIntervals(sample, rows, np.array(False), size_ceilings(sample, rows))
+    width = np.subtract(*found.pointwise(0.05)[::-1])
+    assert_allclose(width[[0, 60]], width[[1, 61]], rtol=0.15)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "count", "mixed"])
+def test_bands_hold_intervals_which_hold_estimates_and_match_p_values(outcome):
+    sim = cipy.simulate(n=1500, seed=6, outcome=outcome, effect=0.4)
+    res = cipy.fit(sim.formula, sim.data, y_grid=30)
+    for estimate in (res.qte(), res.dte(), res.ate(), res.cdf(), res.dependence(), res.mte()):
+        frame = estimate.to_frame().dropna()
+        ordered = frame[["band_lower", "ci_lower", "estimate", "ci_upper", "band_upper"]]
+        assert (np.diff(ordered, axis=1) > -1e-9).all()
+        excluded = (frame["ci_lower"] > 0) | (frame["ci_upper"] < 0)
+        assert_array_equal(excluded, frame["pvalue"] < 0.05)
+
+
+def test_quantile_limits_of_a_count_are_whole_numbers():
+    sim = cipy.simulate(n=1500, seed=7, outcome="count")
+    frame = cipy.fit(sim.formula, sim.data).qte().to_frame()
+    assert (frame[["estimate", "ci_lower", "band_upper"]] % 1 == 0).all(axis=None)
+
+
+def test_seeds_and_reps():
+    sim = cipy.simulate(n=800, seed=8)
+    res, again, bare = (cipy.fit(sim.formula, sim.data, y_grid=15, reps=r) for r in (None, 999, 0))
+    assert res.bse.equals(again.bse) and not res.bse.equals(res.bootstrap(seed=1).bse)
+    assert bare.params.equals(res.params) and bare.bse.isna().all()
+    assert bare.bootstrap().bse.equals(res.bse)
+    with pytest.raises(cipy.CipyError, match=r"res.bootstrap\(\)"):
+        bare.qte().test()
+
+
+def test_another_estimand_never_refits(monkeypatch):
+    sim = cipy.simulate(n=800, seed=9)
+    res = cipy.fit(sim.formula, sim.data, y_grid=15, bootstrap="weighted", reps=20)
+    monkeypatch.setattr(CopulaEstimator, "solve", None)
+    estimate = res.qte(0.33, population="treated", where="x1 > 0")
+    assert np.isfinite(estimate.to_frame()).all(axis=None)
+
+
+def test_failed_draws_are_counted(monkeypatch):
+    sim, solve, calls = cipy.simulate(n=800, seed=10), CopulaEstimator.solve, []
+
+    def unreliable(*arguments):
+        calls.append(None)
+        if len(calls) % 5 == 0:
+            raise cipy.DataError("A cell is empty.")
+        return solve(*arguments)
+
+    monkeypatch.setattr(CopulaEstimator, "solve", unreliable)
+    with pytest.warns(cipy.CipyWarning, match="4 of 20 bootstrap draws failed.*A cell is empty"):
+        res = cipy.fit(sim.formula, sim.data, y_grid=15, bootstrap="empirical", reps=20, n_jobs=1)
+    assert "4 of 20" in str(res.summary())
+
+
+def test_the_progress_bar_counts_draws(capsys):
+    sim = cipy.simulate(n=500, seed=11)
+    cipy.fit(sim.formula, sim.data, y_grid=5, bootstrap="weighted", reps=10, progress=True)
+    assert "/10" in capsys.readouterr().err

@@ -1,0 +1,152 @@
+"""Saved results: old files open whole, and bad ones get a clear error."""
+
+import dataclasses
+import gzip
+import json
+import os
+import zipfile
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cipy
+from cipy.estimation.estimator import Estimator
+from cipy.models.table import METHODS, model_class
+from cipy.storage import format2
+from tests.methods import CASES, SAVED, numbers
+from tests.support import FIXTURES
+
+
+@pytest.fixture
+def saved(tmp_path):
+    CASES["copula"].fit().save(path := tmp_path / "fit.cipy")
+    return path
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    change(manifest, members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (members | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, data)
+
+
+def test_every_case_has_a_saved_file():
+    assert {path.name.partition(".")[0] for path in SAVED.glob("*.cipy")} == set(CASES)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.cipy")), ids=lambda path: path.stem)
+def test_released_files_give_their_numbers_without_fitting(path, monkeypatch):
+    res = cipy.load(path)
+    assert isinstance(res._estimator, Estimator)
+    monkeypatch.setattr(type(res._estimator), "solve", None)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(numbers(res), expected, rtol=1e-5, atol=1e-6)
+    assert "Outcome:" in str(res.summary())
+
+
+RELEASED = json.loads(gzip.decompress((FIXTURES / "released" / "expected.json.gz").read_bytes()))
+
+
+def check_queries(res, queries):
+    for query in queries:
+        answer = getattr(res, query["call"])(**query["arguments"])
+        table = vars(answer) if isinstance(answer, cipy.HypothesisTest) else answer.to_frame()
+        for column, values in query["frame"].items():
+            if np.asarray(table[column]).dtype.kind == "f":
+                assert_allclose(table[column], np.array(values, float), rtol=1e-6, atol=1e-6)
+            else:
+                assert list(table[column]) == values
+        if "rough_std_err" in query:  # finite differences make these draws vary by processor
+            assert_allclose(table["std_err"], query["rough_std_err"], rtol=0.2)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_files_from_the_first_release_answer_every_query_as_they_did(name, tmp_path):
+    res, expected = cipy.load(FIXTURES / "released" / name), RELEASED[name]
+    res.save(tmp_path / "again.cipy")
+    for own in (res, cipy.load(tmp_path / "again.cipy")):
+        assert own.params.to_dict() == pytest.approx(expected["params"], abs=1e-6)
+        assert own.bse.to_dict() == pytest.approx(expected["bse"], abs=1e-6)
+        check_queries(own, expected["queries"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_option_has_a_value_for_files_that_lack_it(method):
+    options = [field.name for field in dataclasses.fields(model_class(method))[1:]]
+    assert set(options) <= set(format2.OPTIONS[method])
+
+
+def test_a_new_default_does_not_change_a_file(saved, monkeypatch):
+    before = cipy.load(saved).params
+    rewrite(saved, lambda manifest, members: manifest["options"]["dict"].pop("copula"))
+    monkeypatch.setitem(cipy.CopulaIV.__init__.__kwdefaults__, "copula", "frank")
+    res = cipy.load(saved)
+    assert res.model.options["copula"] == "gaussian" and res.params.equals(before)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: b"y,d,z\n1,0,1\n",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:],
+    ],
+    ids=["empty", "another file", "cut short", "one bit"],
+)
+def test_a_damaged_file(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(cipy.CipyError, match="fit.cipy is damaged"):
+        cipy.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda manifest, members: manifest.update(version=99), "version 99.*upgrade cipy"),
+        (lambda manifest, members: manifest.pop("draws"), "damaged"),
+        (lambda manifest, members: members.pop("arrays/0.npy"), "damaged"),
+    ],
+    ids=["newer", "missing key", "missing array"],
+)
+def test_a_newer_or_incomplete_file(saved, change, message):
+    rewrite(saved, change)
+    with pytest.raises(cipy.CipyError, match=message):
+        cipy.load(saved)
+
+
+def test_loading_and_summarising_evaluate_no_formula(saved, tmp_path):
+    marker = tmp_path / "evaluated"
+    formula = f"y ~ d | z + I(x1 + len(str(open({str(marker)!r}, 'w'))))"
+    rewrite(saved, lambda manifest, members: manifest["design"]["dict"].update(formula=formula))
+    res = cipy.load(saved)
+    assert "ATE" in str(res.summary()) and len(res.qte(where="x1 > 0")) and not marker.exists()
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
+    before, res = saved.read_bytes(), CASES["copula"].fit(seed=1)
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        res.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_users_function_must_be_passed_again_only_for_at(tmp_path):
+    def cube(values):
+        return values**3
+
+    res = cipy.fit("y ~ d | z + cube(x1)", cipy.simulate(n=600).data, y_grid=12)
+    res.save(path := tmp_path / "fit.cipy")
+    assert cipy.load(path).bse.equals(res.bse)
+    with pytest.raises(cipy.CipyError, match="context={'cube'"):
+        cipy.load(path).ate(at={"x1": 1})
+    again = cipy.load(path, context={"cube": cube})
+    assert np.array_equal(again.ate(at={"x1": 1}).values, res.ate(at={"x1": 1}).values)
