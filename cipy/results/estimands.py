@@ -34,7 +34,12 @@ def shares(reader: Reader, target: Target, curves: Curves, y: ArrayLike | None) 
     if curves.effects:
         what = reader.effect_name(f"Effect on the distribution of {outcome}", curves)
     labels = reader.labels(what, target, signed=curves.effects, steps=estimator.grid.discrete)
-    return Estimate(reader.shares(target, curves, points), curves.along("y", points), labels)
+    return Estimate(
+        reader.shares(target, curves, points),
+        curves.along("y", points),
+        labels,
+        lambda: reader.anderson_rubin().shares(target, curves, points),
+    )
 
 
 def quantiles(reader: Reader, target: Target, curves: Curves, given: ArrayLike | None) -> Estimate:
@@ -46,7 +51,12 @@ def quantiles(reader: Reader, target: Target, curves: Curves, given: ArrayLike |
         symbol = _QUANTILE_SYMBOLS[target.population]
     labels = reader.labels(what, target, signed=curves.effects, symbol=symbol)
     intervals = reader.quantiles(target, curves, levels)
-    return Estimate(intervals, curves.along("quantile", levels), labels)
+    return Estimate(
+        intervals,
+        curves.along("quantile", levels),
+        labels,
+        lambda: reader.anderson_rubin().quantiles(target, curves, levels),
+    )
 
 
 def mean_labels(reader: Reader, target: Target, curves: Curves) -> Labels:
@@ -60,7 +70,12 @@ def mean_labels(reader: Reader, target: Target, curves: Curves) -> Labels:
 def means(reader: Reader, target: Target, curves: Curves) -> Estimate:
     """Means, or effects on them."""
     labels = mean_labels(reader, target, curves)
-    return Estimate(reader.means(target, curves), curves.coordinates, labels)
+    return Estimate(
+        reader.means(target, curves),
+        curves.coordinates,
+        labels,
+        lambda: reader.anderson_rubin().means(target, curves),
+    )
 
 
 def read_resistances(given: ArrayLike | None) -> Array:

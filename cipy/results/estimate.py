@@ -1,13 +1,13 @@
 """An estimand's values, with its draws, intervals, tests, table and plot."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import check_choice, check_number
+from cipy.errors import CipyError, check_choice, check_number
 from cipy.inference.intervals.base import HypothesisTest, Intervals, covariance
 from cipy.report.estimates import estimate_report
 from cipy.report.labels import Labels
@@ -23,6 +23,8 @@ class Contents(NamedTuple):
     intervals: Intervals
     coordinates: pd.DataFrame
     labels: Labels
+    #: Makes the intervals that hold under a weak instrument, where the estimand can have them.
+    anderson_rubin: Callable[[], Intervals] | None = None
 
     def frame(self, alpha: float, *, pvalues: bool = True) -> pd.DataFrame:
         """The table. Plots leave out the p-values, which can take long to find."""
@@ -48,8 +50,16 @@ class Estimate(Tabular):
     *uniform*, and covers all rows at once.
     """
 
-    def __init__(self, intervals: Intervals, coordinates: pd.DataFrame, labels: Labels) -> None:
-        self._contents = Contents(intervals, coordinates.reset_index(drop=True), labels)
+    def __init__(
+        self,
+        intervals: Intervals,
+        coordinates: pd.DataFrame,
+        labels: Labels,
+        anderson_rubin: Callable[[], Intervals] | None = None,
+    ) -> None:
+        self._contents = Contents(
+            intervals, coordinates.reset_index(drop=True), labels, anderson_rubin
+        )
 
     @property
     def values(self) -> Array:
@@ -69,6 +79,10 @@ class Estimate(Tabular):
         """The covariance of the rows: the draws' correlation, times the standard errors."""
         return covariance([self._contents.intervals])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the numbers, and not the fit behind them."""
+        return {"_contents": self._contents._replace(anderson_rubin=None)}
+
     def __len__(self) -> int:
         return len(self._contents.intervals.values)
 
@@ -79,11 +93,19 @@ class Estimate(Tabular):
         """The coordinates, estimates, and intervals and bands of level ``1 - alpha``.
 
         By default their shape suits the estimand. With ``interval="plain"`` they are the estimate
-        plus and minus normal multiples of its standard error.
+        plus and minus normal multiples of its standard error. With ``"anderson_rubin"`` they hold
+        however weak the instrument is.
         """
         contents = self._contents
-        if check_choice("interval", interval, ["auto", "plain"]) == "plain":
+        if check_choice("interval", interval, ["auto", "plain", "anderson_rubin"]) == "plain":
             contents = contents._replace(intervals=contents.intervals.plain())
+        elif interval == "anderson_rubin":
+            if contents.anderson_rubin is None:
+                raise CipyError(
+                    "interval='anderson_rubin' is for cdf(), qsf(), asf() and their effects, "
+                    "as results return them."
+                )
+            contents = contents._replace(intervals=contents.anderson_rubin())
         return contents.frame(alpha)
 
     def test(self, hypothesis: str = "zero") -> HypothesisTest:
@@ -93,7 +115,7 @@ class Estimate(Tabular):
         ``"negative"``: at least, or at most, zero everywhere. For quantile effects these two are
         stochastic dominance. A small p-value *rejects* the hypothesis named.
         """
-        intervals, _, labels = self._contents
+        intervals, labels = self._contents.intervals, self._contents.labels
         return intervals.test(hypothesis, f"the {labels.value[0].lower()}{labels.value[1:]}")
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from cipy._typing import Array
 from cipy.design.target import PEOPLE, Target
-from cipy.errors import IdentificationError, Note
+from cipy.errors import CipyError, IdentificationError, Note
 from cipy.estimation.grids import neighbours, proper
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.intervals.inverted import Inversion, InvertedIntervals, on_mass_points
@@ -131,6 +131,14 @@ class Reader:
             return grid.means(cdf, normals) @ curves.contrast.T
 
         return Intervals(raw.map(means))
+
+    def anderson_rubin(self) -> "Reader":
+        """A reader of the same estimates, whose intervals hold however weak the instrument is."""
+        raise CipyError(
+            f"{self.estimator.title} has no interval='anderson_rubin' here. The default method has "
+            "them, method='2sls' has a robust set in its summary, and method='ivqr' has "
+            "confidence_set()."
+        )
 
     def coefficients(self) -> Intervals:
         """The fitted parameters."""

@@ -232,6 +232,16 @@ class Results:
         """Test the restrictions that more than two instrument values put on the model."""
         raise self._estimator.lacks("test_overidentification", "method='copula' or '2sls'")
 
+    def sensitivity(
+        self, drifts: ArrayLike | None = None, estimand: str = "ate", **arguments: Any
+    ) -> Estimate:
+        """An estimand over a range of departures from invariance, for ``method="copula"``."""
+        raise self._estimator.lacks("sensitivity", "method='copula'")
+
+    def breakdown(self, alpha: float = 0.05, **arguments: Any) -> float:
+        """The least drift at which the conclusion falls, for ``method="copula"``."""
+        raise self._estimator.lacks("breakdown", "method='copula'")
+
     def copula(self) -> Estimate:
         """Each arm's copula parameter, for ``method="rotated_qr"``."""
         raise self._estimator.lacks("copula", "method='rotated_qr'")
@@ -240,7 +250,7 @@ class Results:
         """Bounds that assume no copula, for ``method="rotated_qr"``."""
         raise self._estimator.lacks("frechet_bounds", "method='rotated_qr'")
 
-    def wald(self) -> Estimate:
+    def wald(self, *, numerator: bool = False) -> Estimate:
         """Three Wald ratios side by side, for ``method="fuzzy_cic"``."""
         raise self._estimator.lacks("wald", "a formula with did(group, time)")
 
@@ -370,6 +380,7 @@ def plotted(results: Results, kind: str, arguments: Mapping[str, Any]) -> Estima
         "dependence": results.dependence,
         "first_stage": results.first_stage,
         "comparators": results.comparators,
+        "sensitivity": results.sensitivity,
         "wald": results.wald,
         "copula": results.copula,
         "frechet_bounds": results.frechet_bounds,

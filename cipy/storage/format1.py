@@ -15,6 +15,7 @@ _OPTIONS: dict[str, Document] = {
     "copula": {"estimator": "paper"},
     "rotated_qr": {"estimator": "paper"},
     "control_function": {"control": "v"},
+    "fuzzy_cic": {"periods": "consecutive"},
 }
 _PINNED: dict[str, Document] = {"sieve": {"logged": False}}
 

@@ -32,6 +32,7 @@ OPTIONS: dict[str, Document] = {
         "copula": "gaussian",
         "restriction": "instrument",
         "invariant_at": None,
+        "drift": 0.0,
         "estimator": None,
     },
     "control_function": {
@@ -58,7 +59,15 @@ OPTIONS: dict[str, Document] = {
         "y_grid": None,
         "estimator": None,
     },
-    "fuzzy_cic": {"identification": "auto", "support": None, "control": None},
+    "fuzzy_cic": {
+        "identification": "auto",
+        "support": None,
+        "control": None,
+        "categories": None,
+        "adjust": "cells",
+        "supergroups": None,
+        "periods": "auto",
+    },
     "sieve": {
         "degree": None,
         "knots": None,

@@ -95,6 +95,7 @@ class CopulaIV(Model[Results]):
     restriction: str = "instrument"
     invariant_at: Any = None
     estimator: str | None = None
+    drift: float = 0.0
 
     def _output(self, fit: Fit) -> Results:
         if isinstance(fit.estimator, OneSidedEstimator):

@@ -45,6 +45,10 @@ class FuzzyCIC(Model[FuzzyResults]):
     identification: str = "auto"
     support: Any = None
     control: Any = None
+    categories: Any = None
+    adjust: str = "cells"
+    supergroups: Any = None
+    periods: Any = "auto"
 
     def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         check_choice("identification", self.identification, ["auto", "point", "bounds"])

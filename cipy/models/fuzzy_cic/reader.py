@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ def met(sample: Sample, scale: float) -> Sample:
     lower, upper = sample.value
     close = np.isclose(lower, upper, rtol=0.0, atol=10.0 * GUARD * scale)
     return replace(sample, value=np.array([lower, np.where(close, lower, upper)]))
+
+
+def _inverted(steps: Array, levels: Array, cdf: Array) -> Array:
+    first = (cdf[..., None, :] < levels[:, None] - GUARD).sum(axis=-1)
+    return np.array([steps[side, first[side]] for side in (0, 1)])
 
 
 def _over_arms(curves: Curves) -> Array:
@@ -107,12 +113,7 @@ class FuzzyReader(Reader):
         # The least and the greatest quantile, if a level is first reached at each y or at none.
         steps = np.array([np.r_[y[0], following], np.r_[y, top]])
         shares = self.shares(target, level_curves(self.estimator, None), y)
-
-        def invert(cdf: Array) -> Array:
-            first = (cdf[..., None, :] < levels[:, None] - GUARD).sum(axis=-1)
-            return np.array([steps[side, first[side]] for side in (0, 1)])
-
-        inversion = Inversion(shares, levels, invert, sort_first=True)
+        inversion = Inversion(shares, levels, partial(_inverted, steps, levels), sort_first=True)
         return InvertedIntervals(plain, inversion, contrast, tied)
 
     def clipped(self, target: Target, y: Array) -> Sample:

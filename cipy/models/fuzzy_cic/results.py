@@ -93,7 +93,12 @@ class FuzzyResults(Results):
         return self._ratio_intervals(ratios.map(subtract))
 
     def wald(
-        self, *, differences: bool = False, where: str | None = None, at: At = None
+        self,
+        *,
+        numerator: bool = False,
+        differences: bool = False,
+        where: str | None = None,
+        at: At = None,
     ) -> Estimate:
         """The Wald-DID, the time-corrected and the changes-in-changes ratio, in this order.
 
