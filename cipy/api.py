@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cipy.errors import check_choice
-from cipy.models.base import check_names, read_design
+from cipy.models.base import read_design
 from cipy.models.table import ADDED, METHODS, model_class
 from cipy.results.results import Results
 from cipy.storage import files
@@ -65,9 +65,7 @@ def fit(
     design = read_design(formula, data, treatment_type, weights, cluster, context)
     if method == "auto":
         method = "fuzzy_cic" if design.did else "copula"
-    chosen = model_class(method)
-    check_names(chosen, options)
-    model = chosen(design, **options)
+    model = model_class(method).from_design(design, data, options)
     return model.fit(bootstrap=bootstrap, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
 
 

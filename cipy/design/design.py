@@ -89,6 +89,7 @@ class Design:
     total_rows: int
     notes: tuple[Note, ...]
     context: Mapping[str, Any] = field(default_factory=dict)  #: the user's functions and values
+    absorbed: tuple[Grouping, ...] = ()  #: the factors with fixed effects
 
     @property
     def nobs(self) -> int:

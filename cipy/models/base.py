@@ -7,11 +7,14 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
+import numpy as np
+
 from cipy._portable import pack, unpack
 from cipy.design.build import build_design
 from cipy.design.design import Design
-from cipy.errors import CipyError, Note, listing, suggest, user_frame
+from cipy.errors import CipyError, DataError, Note, listing, suggest, user_frame
 from cipy.estimation.estimator import Estimator
+from cipy.formula.frames import Table, as_series
 from cipy.inference.plan import Plan
 from cipy.models.table import ADDED, METHODS, check_suited, model_class
 from cipy.numerics.threads import one_thread
@@ -38,6 +41,24 @@ def read_design(
     return build_design(
         formula, data, treatment_type=treatment_type, weights=weights, cluster=cluster, scope=scope
     )
+
+
+def _in_rows_used(option: str, given: Any, table: Table, design: Design) -> Any:
+    """A column's name or values, or a few of those, as arrays over the design's rows."""
+    if isinstance(given, (tuple, list)) and len(given) != design.total_rows:
+        return tuple(_in_rows_used(option, part, table, design) for part in given)
+    if isinstance(given, str) and given not in table.names:
+        raise DataError(f"{option}={given!r} is not a column.{suggest(given, table.names)}")
+    column = table[given] if isinstance(given, str) else as_series(given, option)
+    if len(column) != design.total_rows:
+        raise DataError(
+            f"{option} has length {len(column):,}, but the data has {design.total_rows:,} rows. "
+            "Pass a column's name, or one value for each row."
+        )
+    try:
+        return column.astype("Float64").to_numpy(float, na_value=np.nan)[design.positions]
+    except (TypeError, ValueError):
+        raise DataError(f"{option} ({column.name}) must hold numbers. Recode it.") from None
 
 
 def check_names(model: type["Model[Any]"], options: Mapping[str, Any]) -> None:
@@ -69,6 +90,8 @@ class Model(Generic[Output]):
     method: ClassVar[str]
     _results: ClassVar[type[Results]] = Results
     _reader: ClassVar[type[Reader]] = Reader
+    #: Options that name columns of the data. The model gets their values in the rows used.
+    _column_options: ClassVar[tuple[str, ...]] = ()
     _build: ClassVar[Callable[[Any, list[Note], Mapping[str, Any]], Estimator]]
 
     def __init_subclass__(cls) -> None:
@@ -108,8 +131,21 @@ class Model(Generic[Output]):
         **options: Any,
     ) -> SameModel:
         """Read a formula and data. The arguments before the options are as in ``cipy.fit``."""
+        design = read_design(formula, data, treatment_type, weights, cluster, context)
+        return cls.from_design(design, data, options)
+
+    @classmethod
+    def from_design(
+        cls: type[SameModel], design: Design, data: Any, options: Mapping[str, Any]
+    ) -> SameModel:
+        """Internal: a model whose options no longer refer to the data."""
         check_names(cls, options)
-        return cls(read_design(formula, data, treatment_type, weights, cluster, context), **options)
+        columns = {
+            name: _in_rows_used(name, options[name], Table(data), design)
+            for name in cls._column_options
+            if options.get(name) is not None
+        }
+        return cls(design, **{**options, **columns})
 
     @property
     def options(self) -> dict[str, Any]:
