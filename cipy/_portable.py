@@ -1,11 +1,21 @@
 """The user's own functions and objects, which cannot always travel with a result."""
 
+import math
 import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from cipy.errors import CipyError
+
+#: A longer array is data, and not a setting such as a list of knots.
+_LONGEST = 1_000
+
+
+class NotSavedError(CipyError):
+    """Something needs an object of the user's that did not travel with the results."""
 
 
 @dataclass(frozen=True)
@@ -16,13 +26,40 @@ class Unavailable:
 
     def error(self, need: str) -> CipyError:
         """The error that says how to supply the object."""
-        return CipyError(
+        return NotSavedError(
             f"{need}, but your own {self.name!r} was not saved with the results. Pass it again: "
             f"cipy.load(path, context={{{self.name!r}: ...}})."
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise self.error("This estimand calls your function")
+
+
+class _DataFinder(pickle.Pickler):
+    """Walks everything that pickling would write, and writes nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(SimpleNamespace(write=len))
+        self.found = False
+
+    def persistent_id(self, value: Any) -> Any:
+        shape = getattr(value, "shape", None)
+        table = any(hasattr(type(value), name) for name in ("columns", "column_names"))
+        if isinstance(shape, tuple) and (table or math.prod(shape) > _LONGEST):
+            self.found = True
+        return "skipped" if self.found and not isinstance(value, str) else None
+
+
+def borrowable(objects: Mapping[str, Any]) -> dict[str, Any]:
+    """What a formula took from the caller, without the tables and long arrays: those hold other
+    rows and columns than the user means to pass on."""
+    kept = {}
+    for name, value in objects.items():
+        finder = _DataFinder()
+        with suppress(Exception):  # what cannot be pickled is left out later
+            finder.dump(value)
+        kept[name] = Unavailable(name) if finder.found else value
+    return kept
 
 
 def pack(objects: Mapping[str, Any]) -> dict[str, bytes]:

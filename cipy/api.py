@@ -1,10 +1,14 @@
 """The two entry points: fitting a formula, and loading saved results."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from cipy.errors import check_choice
+import numpy as np
+
+from cipy._portable import NotSavedError
+from cipy.errors import check_choice, quiet
 from cipy.models.base import read_design
 from cipy.models.table import ADDED, METHODS, model_class
 from cipy.results.results import Results
@@ -19,6 +23,8 @@ def fit(
     treatment_type: str = "auto",
     weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    absorb: str | Sequence[str] | None = None,
     bootstrap: str = "auto",
     reps: int | None = None,
     seed: int = 0,
@@ -62,7 +68,10 @@ def fit(
         The method's options. Its class documents them, as in ``help(cipy.CopulaIV)``.
     """
     check_choice("method", method, ["auto", *METHODS, *ADDED])
-    design = read_design(formula, data, treatment_type, weights, cluster, context)
+    sampling = {"weights": weights, "cluster": cluster, "strata": strata}
+    design = read_design(
+        formula, data, context, treatment_type=treatment_type, absorb=absorb, **sampling
+    )
     if method == "auto":
         method = "fuzzy_cic" if design.did else "copula"
     model = model_class(method).from_design(design, data, options)
@@ -76,6 +85,10 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     """
     saved = files.read(path, context or {})
     try:
-        return model_class(saved.method)(saved.design, **saved.options).reopen(saved)
-    except files.DAMAGE as error:
+        results = model_class(saved.method)(saved.design, **saved.options).reopen(saved)
+        if saved.legacy:  # format 1 has no digest, so only using it shows that it is whole
+            with quiet(), np.errstate(all="ignore"), suppress(NotSavedError):
+                str(results.summary())
+    except Exception as error:  # an edited file can fail in any way
         raise files.damaged(path, error) from error
+    return results

@@ -4,12 +4,15 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any, NamedTuple
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_QUIET = ContextVar("quiet", default=False)
 
 
 class CipyError(ValueError):
@@ -47,9 +50,19 @@ class Note(NamedTuple):
 
     def issue(self) -> None:
         """Warn, pointing at the user's line."""
-        if self.kind != "note":
+        if self.kind != "note" and not _QUIET.get():
             category = WeakIdentificationWarning if self.kind == "weak" else CipyWarning
             warnings.warn(self.message, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Issue no notes in this thread. The warning filters are shared, and so are left alone."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def user_frame() -> tuple[FrameType, int]:

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
+from cipy.design.absorbed import Absorbed
 from cipy.design.design import Block, Design, Grouping
-from cipy.design.sampling import Sampling
-from cipy.design.treatment import affirmative, lookalikes, read_treatment
-from cipy.errors import DataError, FormulaError, Note, listing
+from cipy.design.sampling import MAX_WAYS, Sampling
+from cipy.design.screening import screen
+from cipy.design.treatment import read_treatment
+from cipy.errors import CipyError, DataError, FormulaError, Note, listing
 from cipy.formula.expressions import Categories, Expression, analyse_code, borrowed_names
 from cipy.formula.frames import KeptRows, Table, select_rows
+from cipy.formula.labels import affirmative
 from cipy.formula.matrices import Columns, Value, Values, check_width, factor_value, materialise
-from cipy.formula.syntax import Roles, Split, Term, columns_of, factors_of, read_roles, spell
-from cipy.numerics.linear import independent_columns
+from cipy.formula.parsing import Term
+from cipy.formula.syntax import Roles, Split, columns_of, factors_of, read_roles, spell
+from cipy.numerics.linear import distinct_rows, independent_columns
 
 
 def build_design(
@@ -26,23 +30,28 @@ def build_design(
     treatment_type: str = "auto",
     weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    absorb: Any = None,
     scope: Mapping[str, Any] | None = None,
 ) -> Design:
     """Read the roles, clean the rows, and build every matrix at full rank."""
     table = Table(data)
-    named = [
-        side if isinstance(side, str) else getattr(side, "name", "") for side in (weights, cluster)
-    ]
-    roles = read_roles(formula, table.names, named)
-    factors, notes = roles.factors(), list[Note]()
-    names = columns_of(factors)
-    labelled = set(names) - set(columns_of(f for f in factors if _reads_numbers(f, roles)))
-    rows = select_rows(table, names, labelled, weights, cluster, notes)
+    groupings = _groupings(table, cluster, strata)
+    named = [_side_name(side) for side in (weights, *(given for _, given in groupings))]
+    roles = read_roles(formula, table.names, [*named, *table.levels], absorb)
+    factors, notes = roles.factors(), list(roles.notes)
+    names, groups = columns_of(factors), [*roles.did, *factors_of(roles.absorbed)]
+    numeric = (f for f in factors if not f.categorical and f not in groups)
+    rows = select_rows(
+        table, names, set(names) - set(columns_of(numeric)), weights, groupings, notes
+    )
     context: dict[str, Any] = {}
     for factor in factors:
         context |= borrowed_names(factor, scope or {}, table.names, rows.total)
-    values = {f: factor_value(f, rows.frame, context, as_labels=f in roles.did) for f in factors}
-    _note_lookalikes(roles, values, notes)
+    values = {f: factor_value(f, rows.frame, context, as_labels=f in groups) for f in factors}
+    screen(roles, values, rows, context, notes)
+    sampling = _sampling(rows, named, weights is not None, strata is not None, notes)
+    absorbed = _absorbed(roles, values, sampling)
 
     y = _outcome(roles.outcome, values[roles.outcome], notes)
     name, variable = _treatment_variable(roles.treatment, values, rows, context)
@@ -51,24 +60,19 @@ def build_design(
     splits = roles.treatment_terms + roles.instrument_terms
     check_width([*roles.covariates, *(s.own + s.modifier for s in splits)], values, len(y))
 
-    x = _covariates(roles, values, rows.weights, notes)
+    x, explained = _covariates(roles, values, absorbed, notes)
+    inside = x._replace(matrix=absorbed.within(x.matrix))
     # A lone spline stands for itself. Any other treatment enters as its dose.
     spline = roles.treatment[0].basis and not roles.treatment[0].categorical
     in_treatment = _block(
         roles.treatment_terms, values, len(y), None if spline else (roles.treatment, d)
     )
     _check_function_of_dose(in_treatment, d, name)
-    in_treatment = _at_full_rank(in_treatment, x, rows.weights, f"treatment {name}", notes)
+    in_treatment = _at_full_rank(in_treatment, inside, absorbed, f"treatment {name}", notes)
     in_instrument = _block(roles.instrument_terms, values, len(y), None)
     if not roles.did:
         role = f"instrument {listing(instruments)}"
-        in_instrument = _at_full_rank(in_instrument, x, rows.weights, role, notes)
-    sampling = Sampling(
-        rows.weights,
-        rows.clusters,
-        None if weights is None else str(named[0] or "given by row"),
-        None if cluster is None else str(named[1] or "given by row"),
-    )
+        in_instrument = _at_full_rank(in_instrument, inside, absorbed, role, notes)
     design = Design(
         formula=formula,
         outcome=roles.outcome.text,
@@ -83,6 +87,7 @@ def build_design(
         instruments=instruments,
         did=tuple(_grouping(factor, values[factor]) for factor in roles.did),
         sampling=sampling,
+        absorbed=replace(absorbed, explained=explained),
         frame=rows.frame,
         covariate_columns=tuple(columns_of(roles.covariate_factors())),
         positions=rows.positions,
@@ -90,26 +95,66 @@ def build_design(
         notes=(),
         context=context,
     )
-    _check_design(design, notes)
+    _check_design(design, inside.matrix, notes)
     return replace(design, notes=tuple(notes))
 
 
-def _reads_numbers(factor: Expression, roles: Roles) -> bool:
-    """Whether number-like text in this factor's columns would be a mistake."""
-    return not factor.categorical and factor not in roles.did
+def _side_name(given: Any) -> str:
+    name = given if isinstance(given, str) else getattr(given, "name", None)
+    return "given by row" if name is None or name == "" else str(name)
 
 
-def _note_lookalikes(roles: Roles, values: Values, notes: list[Note]) -> None:
-    for factor, value in values.items():
-        if isinstance(value, Categories) and (similar := lookalikes(value.values)):
-            message = f"{factor.text} has values that differ only by case, spaces or encoding"
-            covariate = factor in roles.covariate_factors()
-            if covariate and factor.categorical:
-                notes.append(Note(f"{message}, and they count as different: {listing(similar)}."))
-            else:
-                mend = "Clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
-                mend += f" If they do differ, write C({factor.text})." * covariate
-                raise DataError(f"{message}: {listing(similar)}. {mend}")
+def _groupings(table: Table, cluster: Any, strata: Any) -> list[tuple[str, Any]]:
+    """Each way of the clusters, and then any strata."""
+    ways = (
+        [] if cluster is None else list(dict.fromkeys(table.named_by(cluster) or [])) or [cluster]
+    )
+    if len(ways) > MAX_WAYS and all(way in table.names for way in ways):
+        raise CipyError(f"cluster= names {len(ways)} columns; the limit is {MAX_WAYS}. Use fewer.")
+    if len(ways) > 1 and not any(way in table.names for way in ways):
+        ways = [cluster]  # labels, of the wrong length
+    if len(ways) > 1 and strata is not None:
+        raise CipyError(
+            "strata= describes a survey, whose clusters have one dimension. Give cluster= the "
+            "primary sampling unit alone, or leave strata= out."
+        )
+    return [("cluster", way) for way in ways] + [("strata", strata)] * (strata is not None)
+
+
+def _sampling(
+    rows: KeptRows, named: list[str], weighted: bool, stratified: bool, notes: list[Note]
+) -> Sampling:
+    ways = len(rows.groups) - stratified
+    clusters, strata = rows.groups[:ways], rows.groups[-1] if stratified else None
+    if strata is not None and clusters:
+        nested = distinct_rows([strata, clusters[0]], len(strata)).codes
+        if nested.max() > clusters[0].max():
+            message = (
+                f"Labels of {named[1]} recur in several strata of {named[-1]}. They count as "
+                "different clusters, as in surveys that number them afresh in each stratum."
+            )
+            notes.append(Note(message, "note"))
+        clusters = [nested]
+    return Sampling(
+        weights=rows.weights,
+        clusters=tuple(clusters),
+        strata=strata,
+        weights_name=named[0] if weighted else None,
+        cluster_names=tuple(named[1 : 1 + ways]),
+        strata_name=named[-1] if stratified else None,
+    )
+
+
+def _absorbed(roles: Roles, values: Values, sampling: Sampling) -> Absorbed:
+    factors = []
+    for term in roles.absorbed:
+        codes = np.zeros(len(sampling.weights), dtype=np.int64)
+        for factor in term:  # numbered in the order of the labels, which row order cannot change
+            own = _grouping(factor, values[factor]).codes
+            codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
+        factors.append(codes)
+    names, columns = map(spell, roles.absorbed), columns_of(factors_of(roles.absorbed))
+    return Absorbed(sampling, tuple(names), tuple(factors), tuple(columns))
 
 
 def _outcome(factor: Expression, value: Value, notes: list[Note]) -> Array:
@@ -185,7 +230,7 @@ def _instrument_table(roles: Roles, values: Values, frame: pd.DataFrame) -> pd.D
 def _grouping(factor: Expression, value: Value) -> Grouping:
     if not isinstance(value, Categories):
         if value.ndim > 1:
-            raise FormulaError(f"{factor.text} in did(...) must be a single column.")
+            raise FormulaError(f"{factor.text} marks groups, and so must be a single column.")
         value = Categories(pd.Categorical(value))
     values = value.values
     if not values.ordered and not isinstance(values.categories[0], str):
@@ -196,18 +241,28 @@ def _grouping(factor: Expression, value: Value) -> Grouping:
     )
 
 
-def _covariates(roles: Roles, values: Values, weights: Array, notes: list[Note]) -> Columns:
+def _covariates(
+    roles: Roles, values: Values, absorbed: Absorbed, notes: list[Note]
+) -> tuple[Columns, tuple[str, ...]]:
+    """The covariates at full rank, and the names of those that the fixed effects explain."""
+    weights = absorbed.sampling.weights
     x = materialise(roles.covariates, values, len(weights))
-    keep = np.r_[True, independent_columns(x.matrix[:, 1:], weights)]
+    keep = alone = np.r_[True, independent_columns(x.matrix[:, 1:], weights)]
     dropped = [name for name, kept in zip(x.names, keep, strict=True) if not kept]
     dropped += [spell(term) for term in roles.covariates if term not in x.terms]
     if dropped:
         notes.append(Note(f"Dropped constant or collinear covariates: {listing(dropped, 20)}."))
+    if absorbed:
+        keep = alone & np.r_[True, independent_columns(absorbed.within(x.matrix[:, 1:]), weights)]
+    explained = tuple(x.names[j] for j in np.flatnonzero(alone & ~keep))
+    if explained:
+        message = f"Dropped covariates that the fixed effects explain: {listing(explained, 20)}."
+        notes.append(Note(message, "note"))
     kept = np.flatnonzero(keep)
     matrix = x.matrix if keep.all() else np.ascontiguousarray(x.matrix[:, kept])
     # A column that the user called Intercept must not share the constant's name.
     names = [f"`{x.names[j]}`" if j and x.names[j] == "Intercept" else x.names[j] for j in kept]
-    return Columns(matrix, names, [x.terms[j] for j in kept])
+    return Columns(matrix, names, [x.terms[j] for j in kept]), explained
 
 
 def modifiers(splits: Sequence[Split], values: Values, count: int) -> dict[Term, Columns]:
@@ -258,13 +313,18 @@ def _check_function_of_dose(block: Block, d: Array, name: str) -> None:
             )
 
 
-def _at_full_rank(block: Block, x: Columns, weights: Array, role: str, notes: list[Note]) -> Block:
-    matrix = np.hstack([x.matrix[:, 1:], block.matrix()])
-    keep = independent_columns(matrix, weights)[len(x.names) - 1 :]
+def _at_full_rank(
+    block: Block, x: Columns, absorbed: Absorbed, role: str, notes: list[Note]
+) -> Block:
+    """``x`` is already net of the fixed effects."""
+    matrix = np.hstack([x.matrix[:, 1:], absorbed.within(block.matrix())])
+    keep = independent_columns(matrix, absorbed.sampling.weights)[len(x.names) - 1 :]
     if not keep.any():
+        causes = [f"fixed effects ({listing(absorbed.names)})"] * bool(absorbed)
+        causes += [f"covariates ({listing(x.names[1:])})"] * (len(x.names) > 1 or not absorbed)
         raise DataError(
-            f"The covariates ({listing(x.names[1:])}) explain the {role} exactly, so it has no "
-            "variation of its own. Remove the covariates that determine it."
+            f"The {' and '.join(causes)} explain the {role} exactly, so it has no variation of its "
+            "own. Remove those that determine it."
         )
     names = np.array(block.names, dtype=object)
     if not keep.all():
@@ -275,9 +335,15 @@ def _at_full_rank(block: Block, x: Columns, weights: Array, role: str, notes: li
     return replace(block, base=base, pairs=pairs, names=tuple(names[keep]))
 
 
-def _check_design(design: Design, notes: list[Note]) -> None:
+def _check_design(design: Design, x: Array, notes: list[Note]) -> None:
+    if design.absorbed and np.ptp(design.absorbed.within(design.y)) == 0.0:
+        raise DataError(
+            f"The fixed effects ({listing(design.absorbed.names)}) explain the outcome "
+            f"{design.outcome} exactly. Absorb coarser groups."
+        )
     if not design.did:
-        matrix = np.column_stack([design.exogenous()[:, 1:], design.d])
+        own = design.absorbed.within(np.column_stack([design.instrument_terms.matrix(), design.d]))
+        matrix = np.hstack([x[:, 1:], own])
         if not independent_columns(matrix, design.weights)[-1]:
             raise DataError(
                 f"The instrument {listing(design.instruments)} equals the treatment "

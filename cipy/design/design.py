@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cipy._portable import pack, unpack
+from cipy._portable import borrowable, pack, unpack
 from cipy._typing import Array
+from cipy.design.absorbed import Absorbed
 from cipy.design.sampling import Contributions, Sampling
 from cipy.design.treatment import Treatment
 from cipy.errors import CipyError, Note, listing
@@ -19,6 +20,9 @@ from cipy.numerics.noise import Noise, Stream
 
 #: An instrument with up to this many values is discrete.
 MAX_INSTRUMENT_VALUES = 20
+
+#: How the terms start whose columns stand in for fixed effects.
+STAND_IN = "absorbed "
 
 Selection = slice | Array
 ALL = slice(None)
@@ -83,13 +87,13 @@ class Design:
     instruments: pd.DataFrame  #: the instruments' own values
     did: tuple[Grouping, ...]  #: group and period, or nothing
     sampling: Sampling
+    absorbed: Absorbed
     frame: pd.DataFrame  #: the columns that the formula reads, in the rows used
-    covariate_columns: tuple[str, ...]  #: those of them that ``where=`` and ``at=`` may name
+    covariate_columns: tuple[str, ...]  #: those of them that ``at=`` may set
     positions: Array  #: where each row stands in the user's data
     total_rows: int
     notes: tuple[Note, ...]
     context: Mapping[str, Any] = field(default_factory=dict)  #: the user's functions and values
-    absorbed: tuple[Grouping, ...] = ()  #: the factors with fixed effects
 
     @property
     def nobs(self) -> int:
@@ -100,6 +104,26 @@ class Design:
     def weights(self) -> Array:
         """The sampling weights, with a mean of one."""
         return self.sampling.weights
+
+    @property
+    def stand_ins(self) -> int:
+        """The number of columns, at the end of ``x``, that stand in for the fixed effects."""
+        return sum(term.startswith(STAND_IN) for term in self.x_terms) if self.absorbed else 0
+
+    def small_sample_factor(self, columns: int) -> float:
+        """As in ``Sampling``, with the fixed effects counted."""
+        return (self.absorbed or self.sampling).small_sample_factor(columns)
+
+    def as_written(self) -> "Design":
+        """The design without those."""
+        own = slice(len(self.x_terms) - self.stand_ins)
+        parts = {"x": self.x[:, own], "x_names": self.x_names[own], "x_terms": self.x_terms[own]}
+        return replace(self, **parts) if self.stand_ins else self  # type: ignore[arg-type]
+
+    @property
+    def subgroup_columns(self) -> list[str]:
+        """The columns that ``where=`` and ``by=`` may name."""
+        return list(dict.fromkeys([*self.covariate_columns, *self.absorbed.columns]))
 
     def exogenous(self, rows: Selection = ALL, base: Array | None = None) -> Array:
         """Covariates, then instrument terms: as observed, or at one value of the instrument."""
@@ -185,9 +209,9 @@ class Design:
         return np.lexsort([key[rows] for key in keys])
 
     @cached_property
-    def units(self) -> Array:
-        """Each row's resampling unit, numbered by content so that row order changes no draw."""
-        last = [*(part.codes for part in self.did), self.weights]
+    def units(self) -> list[Array]:
+        """For each way, each row's resampling unit, numbered so that row order changes no draw."""
+        last = [*self.absorbed.factors, *(part.codes for part in self.did), self.weights]
         return self.sampling.numbered(self._by_content(ALL, last))
 
     def resampled(self, kind: str, seed: int, number: int) -> Array:
@@ -196,26 +220,33 @@ class Design:
 
     @cached_property
     def _raw_covariates(self) -> list[Array]:
-        return [sort_key(self.frame[name]) for name in self.covariate_columns]
+        return [sort_key(self.frame[name]) for name in self.subgroup_columns]
 
     @cached_property
     def alike(self) -> Distinct:
         """Groups of rows that no fit, ``where=`` or ``at=`` can tell apart."""
         if len(self.cells.first) == self.nobs:
             return self.cells
-        return distinct_rows([self.cells.codes, *self._raw_covariates], self.nobs)
+        keys = [self.cells.codes, *self._raw_covariates, *(part.codes for part in self.did)]
+        return distinct_rows(keys, self.nobs)
 
     @cached_property
-    def contributions(self) -> Contributions:
-        """The terms of a sum of influence functions, with units numbered by content."""
-        rows, scale, units = self.sampling.contributions(self.alike)
-        ranks = np.argsort(pd.unique(units[self._by_content(rows, self._raw_covariates)]))[units]
-        order = np.argsort(ranks, kind="stable")
-        return Contributions(rows[order], scale[order], ranks[order])
+    def contributions(self) -> list[Contributions]:
+        """The terms of a sum of influence functions, for each of the sampling's ``parts``.
+
+        Their units are numbered by content.
+        """
+        numbered = []
+        for _, part in self.sampling.parts:
+            terms = part.contributions(self.alike)
+            order = self._by_content(terms.rows, [self.weights, *self._raw_covariates])
+            numbered.append(terms.regrouped(np.argsort(pd.unique(terms.units[order]))[terms.units]))
+        return numbered
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the fields alone, and of the user's objects those that can be."""
-        return {f.name: vars(self)[f.name] for f in fields(self)} | {"context": pack(self.context)}
+        context = pack(borrowable(self.context))
+        return {f.name: vars(self)[f.name] for f in fields(self)} | {"context": context}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, context=unpack(state["context"]))

@@ -1,7 +1,7 @@
 """Covariates chosen after the fit: ``where=``, ``at=`` and ``dependence=``."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,13 @@ from cipy._portable import Unavailable
 from cipy._typing import Array
 from cipy.design.build import modifiers
 from cipy.design.design import Block, Design
-from cipy.design.treatment import affirmative
 from cipy.errors import CipyError, DataError, FormulaError, Note, listing, suggest, user_frame
 from cipy.formula.expressions import Categories, Expression
 from cipy.formula.frames import is_categorical
+from cipy.formula.labels import affirmative
 from cipy.formula.matrices import Columns, Value, Values, factor_value, materialise
-from cipy.formula.syntax import Split, parse_terms, read_roles, spell
+from cipy.formula.numbers import as_typed
+from cipy.formula.syntax import Roles, Split, parse_terms, read_roles, spell
 
 
 def term_columns(design: Design, terms: str, option: str = "dependence") -> Array:
@@ -25,7 +26,7 @@ def term_columns(design: Design, terms: str, option: str = "dependence") -> Arra
     if not isinstance(terms, str):
         raise CipyError(f"{option} must be text such as '1', 'age + female' or '.', not {terms!r}.")
     if terms.strip() == ".":
-        return np.arange(design.x.shape[1])
+        return np.arange(design.x.shape[1] - design.stand_ins)
     if terms.strip() == "1":
         return np.zeros(1, dtype=np.int64)
     known = {frozenset(term.split(":")): term for term in design.x_terms}
@@ -42,7 +43,10 @@ def term_columns(design: Design, terms: str, option: str = "dependence") -> Arra
     return np.flatnonzero([term in chosen for term in design.x_terms])
 
 
-def _not_a_covariate(design: Design, name: str, option: str) -> DataError:
+def not_a_covariate(design: Design, name: str, option: str) -> DataError:
+    """The error for a column that effects do not vary with."""
+    if name in design.absorbed.columns:
+        return DataError(f"{option}= cannot set {name}, which is absorbed. Select it with where=.")
     return DataError(
         f"{option}= names {name}, which is not a covariate."
         f"{suggest(name, design.covariate_columns)} Effects vary only with the covariates in "
@@ -56,17 +60,19 @@ def rows_where(design: Design, where: str) -> Array:
     if not isinstance(where, str):
         raise CipyError(f"where must be text such as 'age < 30', not {type(where).__name__}.")
     caller = user_frame()[0]
-    covariates = design.frame[list(design.covariate_columns)]
+    known = {**caller.f_globals, **caller.f_locals}
+    scope = {name: as_typed(known[name]) for name in re.findall(r"\w+", where) if name in known}
+    covariates = design.frame[design.subgroup_columns]
     # Unordered categories refuse comparisons that their plain values allow.
     plain = {
         n: np.asarray(c) for n, c in covariates.items() if is_categorical(c) and not c.cat.ordered
     }
     try:
         mask = covariates.assign(**plain).eval(
-            where, engine="python", local_dict=dict(caller.f_locals), global_dict=caller.f_globals
+            where, engine="python", local_dict=scope, global_dict={}
         )
     except pd.errors.UndefinedVariableError as error:
-        raise _not_a_covariate(design, str(error).split("'")[1], "where") from None
+        raise not_a_covariate(design, str(error).split("'")[1], "where") from None
     except Exception as error:  # the user's own code can raise anything
         raise FormulaError(
             f"where={where!r} could not be evaluated ({error}). Write a condition on covariates, "
@@ -81,8 +87,8 @@ def rows_where(design: Design, where: str) -> Array:
 
 def _set_column(design: Design, name: str, value: Any) -> pd.Series:
     if name not in design.covariate_columns:
-        raise _not_a_covariate(design, name, "at")
-    column = design.frame[name]
+        raise not_a_covariate(design, name, "at")
+    column, value = design.frame[name], as_typed(value)
     if np.ndim(value):
         raise DataError(f"at= takes one value of {name}. Call once for each value.")
     if is_categorical(column):
@@ -113,16 +119,16 @@ def _unseen(name: str, value: Any, levels: list[Any]) -> DataError:
 
 
 def _moved(
-    factor: Expression, design: Design, stacked: pd.DataFrame, at: Mapping[str, Any]
-) -> Value:
-    """A factor's value in the second half of ``stacked``, as coded when it was fitted."""
+    factor: Expression, design: Design, stacked: pd.DataFrame, at: Collection[str]
+) -> tuple[Value, Value]:
+    """A factor's value in the two halves of ``stacked``, as coded when it was fitted."""
     state: dict[str, Any] = {}
     for name in sorted(factor.outside):
         if isinstance(missing := design.context.get(name), Unavailable):
             raise missing.error(f"at= must evaluate {factor.text} again")
     fitted = factor_value(factor, design.frame, design.context, state)
     if not set(factor.columns) & set(at):
-        return fitted
+        return fitted, fitted
     both, count = factor_value(factor, stacked, design.context, state), design.nobs
     if isinstance(fitted, Categories) and isinstance(both, Categories):
         levels = list(fitted.values.categories)
@@ -131,9 +137,9 @@ def _moved(
             raise _unseen(factor.text, unseen[0], levels)
         coded = both.values.set_categories(levels)
         if np.array_equal(coded.codes[:count], fitted.values.codes):
-            return Categories(coded[count:], fitted.contrasts)
+            return fitted, Categories(coded[count:], fitted.contrasts)
     elif np.allclose(both[:count], fitted, rtol=1e-12, atol=0.0):
-        return np.asarray(both[count:])
+        return fitted, np.asarray(both[count:])
     raise FormulaError(
         f"at= cannot move {factor.text}, because its value in one row depends on the other rows. "
         "Compute it as a column first, or use center() or scale()."
@@ -153,31 +159,62 @@ def design_at(design: Design, at: Mapping[str, Any]) -> Design:
         raise CipyError(f"at must be a dict such as {{'age': 30}}, not {type(at).__name__}.")
     moved = {name: _set_column(design, name, value).array for name, value in at.items()}
     frame = design.frame.assign(**moved)
+    return _recoded(design, frame, at)
+
+
+def _recoded(design: Design, frame: pd.DataFrame, at: Collection[str]) -> Design:
+    """The design with another frame, which differs from its own in the columns ``at``."""
     stacked = pd.concat([design.frame, frame], ignore_index=True)
-    roles = read_roles(design.formula, list(design.frame))
-    values = {factor: _moved(factor, design, stacked, at) for factor in roles.covariate_factors()}
+    roles = read_roles(design.formula, list(design.frame), design.absorbed.columns)
+    pairs = {factor: _moved(factor, design, stacked, at) for factor in roles.covariate_factors()}
+    fitted, values = ({f: pair[k] for f, pair in pairs.items()} for k in (0, 1))
+    before = materialise(roles.covariates, fitted, design.nobs)
+    kept = _check_unchanged(design, roles, fitted, before)
     x = materialise(roles.covariates, values, design.nobs)
-    kept = [0] + [
-        x.names.index(n, 1) if n in x.names else x.names.index(n.strip("`"), 1)
-        for n in design.x_names[1:]
-    ]
     if len(kept) < len(x.names):
-        unmoved = {factor: _moved(factor, design, stacked, {}) for factor in values}
-        _check_dropped(design, x, kept, materialise(roles.covariates, unmoved, design.nobs).matrix)
+        _check_dropped(design, x, kept, before.matrix)
     return replace(
         design,
-        x=np.ascontiguousarray(x.matrix[:, kept]),
+        x=np.hstack([x.matrix[:, kept], design.x[:, len(kept) :]]),
         frame=frame,
         treatment_terms=_with_modifiers(design.treatment_terms, roles.treatment_terms, values),
         instrument_terms=_with_modifiers(design.instrument_terms, roles.instrument_terms, values),
     )
 
 
+def _check_unchanged(design: Design, roles: Roles, values: Values, x: Columns) -> list[int]:
+    """The positions of the fitted columns in ``x``, which must still have the values fitted."""
+    written, names = design.as_written(), [None, *x.names[1:]]
+    blocks = (
+        (design.treatment_terms, roles.treatment_terms),
+        (design.instrument_terms, roles.instrument_terms),
+    )
+    try:
+        kept = [0] + [names.index(n if n in names else n.strip("`")) for n in written.x_names[1:]]
+        pairs = [
+            (own.modifier, _with_modifiers(own, terms, values).modifier) for own, terms in blocks
+        ]
+        pairs.append((written.x, x.matrix[:, kept]))
+        if all((np.abs(old - new) <= 1e-8 * np.abs(old).max(axis=0)).all() for old, new in pairs):
+            return kept
+    except (ValueError, KeyError):
+        pass
+    suspects = [factor.text for factor in values if factor.outside & set(design.context)]
+    raise FormulaError(
+        f"{listing(suspects or (factor.text for factor in values if not factor.plain))} no longer "
+        "gives the values that were fitted: a function or value that it uses has changed since. "
+        "Restore that, or fit again."
+    )
+
+
 def _check_dropped(design: Design, x: Columns, kept: list[int], before: Array) -> None:
     """Warn if the new values break a relation that made a covariate redundant in the data."""
-    dropped = np.setdiff1d(np.arange(len(x.names)), kept)
-    relation = np.linalg.lstsq(design.x, before[:, dropped], rcond=None)[0]
-    gap = np.abs(x.matrix[:, kept] @ relation - x.matrix[:, dropped]).max(axis=0)
+    dropped, inside = np.setdiff1d(np.arange(len(x.names)), kept), design.absorbed.within(before)
+    relation, change = (
+        np.linalg.lstsq(inside[:, kept], inside[:, dropped], None)[0],
+        x.matrix - before,
+    )
+    gap = np.abs(change[:, kept] @ relation - change[:, dropped]).max(axis=0)
     broken = dropped[gap > 1e-5 * np.abs(before[:, dropped]).max(axis=0)]
     if len(broken):
         Note(

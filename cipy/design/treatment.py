@@ -1,7 +1,5 @@
 """Reading the treatment's type, and which of two values means "treated"."""
 
-import re
-import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +9,13 @@ import pandas as pd
 from cipy._typing import Array
 from cipy.errors import CipyError, DataError, check_choice, listing, suggest
 from cipy.formula.expressions import Categories
+from cipy.formula.labels import affirmative
 from cipy.formula.matrices import Value, level_name
+from cipy.formula.numbers import as_typed
 
 TYPES = ("auto", "binary", "ordered", "censored", "continuous")
 FEW_LEVELS, MAX_LEVELS = 10, 50
 MIN_LEVEL_ROWS = 5
-
-_YES = {"yes", "y", "true", "t", "1", "on", "treated", "treatment", "treat"}
-_NO = {"no", "n", "false", "f", "0", "off", "control", "untreated", "placebo", "none"}
-_NEGATION = re.compile(r"(?:not?|non|un|in)[\s_-]*(.+)")
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,12 @@ class Treatment:
 
     def dose(self, given: Any) -> float:
         """The dose that a user's value means."""
-        if given in self.labels:
+        if self._numeric_labels() and isinstance(given, (float, np.floating)):
+            # The same level, whether the data or the user had it in single precision.
+            with np.errstate(over="ignore"):
+                near = [own for own in self.labels if np.float32(own) == np.float32(given)]
+            given = near[0] if len(near) == 1 else given
+        if (given := as_typed(given)) in self.labels:
             return self.doses[self.labels.index(given)]
         if self.discrete and (self._numeric_labels() or given not in self.doses):
             raise CipyError(
@@ -71,31 +72,6 @@ class Treatment:
         if not isinstance(given, (int, float, np.number)) or not np.isfinite(given):
             raise CipyError(f"A dose of {self.name} must be a finite number, not {given!r}.")
         return float(given)
-
-
-def _folded(label: Any) -> str:
-    text = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\0", " ").split())
-    return text.casefold().rstrip(".") or text
-
-
-def lookalikes(values: pd.Categorical) -> list[str]:
-    """Labels that differ from another only by case, spaces, a full stop or Unicode form."""
-    folded = pd.Index([_folded(label) for label in values.categories])
-    return [repr(label) for label in values.categories[folded.duplicated(keep=False)]]
-
-
-def affirmative(values: pd.Categorical) -> int | None:
-    """The position of the level that means yes, of two, if the words or a declared order tell."""
-    labels = [re.sub(r"^\d+[.:)]? +", "", _folded(label)) for label in values.categories]
-    for yes, no in ((1, 0), (0, 1)):
-        negated = _NEGATION.fullmatch(labels[no])
-        if negated and negated[1] == labels[yes]:
-            return yes
-        if labels[no] in _NO and labels[yes] not in _NO:
-            return yes
-        if labels[yes] in _YES - {"y", "t", "1"} and labels[no] not in _YES:
-            return yes
-    return 1 if values.ordered else None
 
 
 def read_treatment(name: str, value: Value, weights: Array, asked: str) -> tuple[Treatment, Array]:

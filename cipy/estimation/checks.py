@@ -1,6 +1,6 @@
 """Checks that several estimators share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from cipy.design.design import Design
 from cipy.errors import Note, check_choice, check_number, listing
 from cipy.estimation.estimator import Check
 from cipy.estimation.grids import TIED_ROWS
+from cipy.formula.matrices import value_text
 from cipy.numerics.newton import Status
 
 #: The largest of some dozen related t statistics passes this about once in a thousand times.
 _CHANCE = 3.8
+_FILLED_ROWS, _FILLED_CLUSTERS = 20, 4
 
 _STATUS_CHECKS = {
     Status.FAILED: (
@@ -67,6 +69,34 @@ def variation_check(design: Design, groups: dict[str, Array]) -> Check:
     )
     detail = "covariates that do not vary within a treatment level; want none"
     return Check("constant covariates", len(constants), detail, problem if constants else None)
+
+
+def well_filled(design: Design, rows: Array) -> bool:
+    """Whether the rows at one value of the instrument are enough to rest a comparison on."""
+    weights = design.weights[rows]
+    effective = weights.sum() ** 2 / (weights @ weights)
+    return bool(
+        effective >= _FILLED_ROWS and design.sampling.clusters_among(rows) >= _FILLED_CLUSTERS
+    )
+
+
+def thin_value_check(design: Design, groups: Sequence[Array]) -> Check:
+    """Compliers move between two groups of instrument values, which both need rows."""
+    thin = [rows for rows in groups if not well_filled(design, rows)]
+    problem, detail = None, f"rows at the thinner of the compared values; want {_FILLED_ROWS}"
+    if thin:
+        value, clusters = (
+            design.instrument_label(int(thin[0].argmax())),
+            design.sampling.clusters_among(thin[0]),
+        )
+        problem = Note(
+            f"Effects for compliers rest on {listing(design.instruments)} = {value_text(value)}, "
+            f"which has only {thin[0].sum():,} rows"
+            f"{f' in {clusters:,} clusters' * bool(np.isfinite(clusters))}. They may be far off, "
+            "and intervals too narrow. Merge that value with a neighbour, or compare others.",
+            "weak",
+        )
+    return Check("thin instrument value", min(rows.sum() for rows in groups), detail, problem)
 
 
 def rearrangement_check(change: float) -> Check:

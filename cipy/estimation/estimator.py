@@ -14,6 +14,7 @@ from cipy.design.target import PEOPLE, Target
 from cipy.errors import IdentificationError, Note
 from cipy.estimation.functionals import Functional
 from cipy.estimation.grids import OutcomeGrid, default_contrasts, neighbours
+from cipy.limits import check_size
 from cipy.numerics.noise import Noise
 
 _MONOTONICITY = (
@@ -55,6 +56,8 @@ class Estimator(ABC):
 
     def __init__(self, design: Design, thresholds: Array, doses: Array) -> None:
         self.design, self.thresholds, self.doses = design, thresholds, doses
+        counts = {"thresholds": len(thresholds), "doses": len(doses)}
+        check_size("grid", counts, "Use a smaller y_grid= or d_grid=.")
         #: Checks that compare the fit with another estimator. A model may set it.
         self.second_opinion: Callable[[], Iterable[Check]] = tuple
 

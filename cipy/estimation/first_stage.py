@@ -14,7 +14,7 @@ from cipy.errors import Note, listing
 from cipy.estimation.averages import Average, AverageEstimator, averaged
 from cipy.estimation.estimator import Check
 from cipy.estimation.regressions import Probit, normal_average
-from cipy.numerics.linear import orthonormaliser, weighted_quantile
+from cipy.numerics.linear import Basis, weighted_quantile
 
 #: The usual rule of thumb for the first-stage F statistic.
 WEAK_F = 10.0
@@ -26,34 +26,72 @@ class LinearStage(NamedTuple):
     coefficients: Array
     std_err: Array
     statistic: float  #: the F statistic of all of them
+    guarded: float  #: the same, but small if the fit rests on a few rows or clusters
+
+    @property
+    def fragile(self) -> bool:
+        """Whether the usual statistic is no evidence of a strong instrument."""
+        return self.guarded < min(WEAK_F, self.statistic / 2.0)
+
+    @property
+    def strength(self) -> float:
+        """The statistic to judge by."""
+        return self.guarded if self.fragile else self.statistic
+
+
+def orthonormal_instruments(design: Design) -> tuple[Array, Array, int]:
+    """Covariates and then instruments, net of any fixed effects and orthonormal; the map from the
+    last columns' coefficients to the instrument terms'; and where those columns start."""
+    matrix, count = design.absorbed.within(design.exogenous()), design.x.shape[1]
+    basis = Basis(matrix, design.weights)
+    split = int(basis.kept[:count].sum())
+    return matrix @ basis.transform, basis.transform[count:, split:], split
+
+
+def _wald(slopes: Array, variance: Array) -> float:
+    return float(slopes @ np.linalg.pinv(variance, hermitian=True) @ slopes) / max(len(slopes), 1)
+
+
+def _own_fit(design: Design, instruments: Array, slopes: Array) -> Array:
+    """The variance that residuals hide, because each unit pulls the fit toward itself.
+
+    A unit that supplies a share h of the information along some direction adds h cubed, times the
+    squared slope. So an F that rests on m equal units is at most m squared.
+    """
+    pull = design.weights * (instruments @ slopes) / design.nobs
+    parts = design.sampling.totals(instruments * pull[:, None])
+    shares = np.einsum("ij,ij->i", parts, parts) / np.maximum(parts @ slopes, 1e-300)
+    return (parts.T * np.minimum(shares, 1.0)) @ parts
 
 
 def linear_stages(design: Design, responses: Iterable[Array]) -> list[LinearStage]:
-    """Regress each response on the covariates and the instruments."""
-    matrix, weights, count = design.exogenous(), design.weights, design.nobs
-    transform = orthonormaliser(matrix, weights)
-    own = slice(design.x.shape[1], None)
-    matrix, correction = matrix @ transform, design.sampling.small_sample_factor(matrix.shape[1])
-    stages = []
+    """Regress each response on the fixed effects, the covariates and the instruments."""
+    (matrix, back, split), weights = orthonormal_instruments(design), design.weights
+    correction, own = design.small_sample_factor(matrix.shape[1]), matrix[:, split:]
+    stages, count = [], design.nobs
     for response in responses:
+        response = design.absorbed.within(response)
         slopes = (weights * response) @ matrix / count
-        scores = matrix[:, own] * (weights * (response - matrix @ slopes) / count)[:, None]
-        variance, back = correction * design.sampling.covariance(scores), transform[own, own]
-        wald = slopes[own] @ np.linalg.pinv(variance, hermitian=True) @ slopes[own]
-        errors = np.sqrt(np.abs(np.diag(back @ variance @ back.T)))
-        stages.append(LinearStage(back @ slopes[own], errors, float(wald / len(back))))
+        errors, slopes = response - matrix @ slopes, slopes[split:]
+        scores = own * (weights * errors / count)[:, None]
+        variance = correction * design.sampling.covariance(scores)
+        guarded = _wald(slopes, variance + _own_fit(design, own, slopes))
+        # A few rows that happen to share one treatment have no residuals at all.
+        classical = count**2 * np.mean(slopes**2) / max(weights @ errors**2, 1e-290)
+        std_err = np.sqrt(np.abs(np.diag(back @ variance @ back.T)))
+        statistics = _wald(slopes, variance), min(guarded, float(classical))
+        stages.append(LinearStage(back @ slopes, std_err, *statistics))
     return stages
 
 
 def conditional_strengths(design: Design) -> Array:
     """Sanderson and Windmeijer's F: what moves each treatment term, beyond what moves the rest."""
-    terms, exogenous = design.treatment_terms.matrix(), design.exogenous()
-    instruments = exogenous @ orthonormaliser(exogenous, design.weights)[:, design.x.shape[1] :]
-    moved, rests = (instruments.T * design.weights) @ terms, []
+    terms, (matrix, _, split) = design.treatment_terms.matrix(), orthonormal_instruments(design)
+    moved, rests = (matrix[:, split:].T * design.weights) @ terms, []
     for own in np.eye(terms.shape[1], dtype=bool):
         others = np.linalg.lstsq(moved[:, ~own], moved[:, own], rcond=None)[0]
         rests.append((terms[:, own] - terms[:, ~own] @ others)[:, 0])
-    statistics = np.array([stage.statistic for stage in linear_stages(design, rests)])
+    statistics = np.array([stage.strength for stage in linear_stages(design, rests)])
     return statistics * len(moved) / (len(moved) - len(rests) + 1)
 
 
@@ -65,14 +103,21 @@ def weakness_check(
     return Check(name, statistic, f"{measure}; want over {WEAK_F:g}", problem, scope)
 
 
-def strength_check(design: Design) -> Check:
-    """The first-stage F statistic, with a warning if it is low."""
-    statistic = linear_stages(design, [design.d])[0].statistic
+def strength_check(design: Design, advice: str = "") -> Check:
+    """The first-stage F statistic, with a warning if it is low. ``advice`` ends the warning."""
+    stage, sampling = linear_stages(design, [design.d])[0], design.sampling
+    statistic, instrument = stage.strength, listing(design.instruments)
     message = (
-        f"The instrument {listing(design.instruments)} barely moves {design.treatment.name} "
-        f"(first-stage F = {statistic:.1f}, under {WEAK_F:g}). Estimates may be far off, and "
-        "intervals too narrow."
+        f"The instrument {instrument} barely moves {design.treatment.name} "
+        f"(first-stage F = {statistic:.1f}, under {WEAK_F:g})."
     )
+    if stage.fragile:
+        units = f"clusters of {sampling.cluster_name}" if sampling.clustered else "rows"
+        message = (
+            f"The first-stage F of {instrument} ({stage.statistic:,.1f}) rests on a few {units}, "
+            f"and is {statistic:.1f} once that is allowed for. Merge or drop its rare values."
+        )
+    message += f" Estimates may be far off, and intervals too narrow.{advice}"
     measure = "robust F of the instruments in a linear first stage"
     return weakness_check("first-stage F", statistic, measure, message)
 

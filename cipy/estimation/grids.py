@@ -10,6 +10,7 @@ import numpy as np
 from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.errors import CipyError, IdentificationError, Note, check_count, listing
+from cipy.formula.numbers import as_typed
 from cipy.numerics.linear import Basis, weighted_quantile
 
 MAX_POINTS = 10_000
@@ -34,7 +35,7 @@ def numbers(name: str, given: Any) -> Array:
             f"{name} has {len(given):,} points; the limit is {MAX_POINTS:,}. Use fewer."
         )
     try:
-        points = np.array(given, dtype=np.float64, ndmin=1)
+        points = np.array(as_typed(np.asarray(given)), dtype=np.float64, ndmin=1)
         if points.ndim == 1 and points.size and np.isfinite(points).all():
             return points
     except (TypeError, ValueError):

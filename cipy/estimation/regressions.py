@@ -9,6 +9,7 @@ from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.errors import DataError
 from cipy.estimation.averages import Average, Index, Linear, Load, Regression, Rows
+from cipy.limits import check_size
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, likelihood, probit_residuals, slope_ridge, tiled
 from cipy.numerics.linear import Basis, add_product
@@ -45,6 +46,9 @@ class CellRegression(Regression):
     def basis_of(self, matrix: Rows) -> Basis:
         """Orthonormal coordinates over the whole sample, so that subsets share one scale."""
         cells = self.design.cells
+        counts = {"thresholds": len(self.thresholds), "pairs of columns": len(self.names) ** 2}
+        mend = "Use a smaller y_grid=, fewer covariates, or absorb= in place of dummies."
+        check_size("equations", counts, mend)
         return Basis(matrix(cells.first), cells.total(self.design.weights))
 
 

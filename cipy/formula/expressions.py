@@ -7,9 +7,11 @@ a column if there is one, and columns are renamed before formulaic evaluates the
 
 import ast
 import builtins
-import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import wraps
+from inspect import signature
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +21,16 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from cipy.errors import CipyError, DataError, FormulaError, listing, suggest
+from cipy.errors import CipyError, DataError, FormulaError, suggest
+from cipy.formula import foreign
+from cipy.formula.frames import find_column
+from cipy.formula.numbers import as_typed
+from cipy.limits import MAX_COLUMNS, check_size
 
 _CATEGORY_CALLS = {"C", "factor"}
-_BASIS_CALLS = _CATEGORY_CALLS | {"bs", "cc", "cr", "cs", "poly"}
+_SPLINE_CALLS = {"bs", "cc", "cr", "cs", "poly"}
+_BASIS_CALLS = _CATEGORY_CALLS | _SPLINE_CALLS
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
 class Categories(NamedTuple):
@@ -39,8 +47,32 @@ def _as_categories(data: Any, contrasts: Any = None, *, levels: Any = None) -> C
     return Categories(values, contrasts)
 
 
+def check_columns(count: int, rows: int, mend: str) -> None:
+    """Refuse a matrix that is too large to build."""
+    if count > MAX_COLUMNS:
+        raise DataError(f"The design has {count:,} columns; the limit is {MAX_COLUMNS:,}. {mend}")
+    check_size("design", {"rows": rows, "columns": count}, mend)
+
+
+def _bounded(name: str) -> Any:
+    """A basis that checks its width before it is built."""
+    basis = TRANSFORMS[name]
+
+    @wraps(basis)
+    def bounded(data: Any, *args: Any, **kwargs: Any) -> Any:
+        given = dict(zip(list(signature(basis).parameters)[1:], args, strict=False)) | kwargs
+        sizes = [int(n) for key in ("df", "degree") if isinstance(n := given.get(key), Integral)]
+        width = max([np.size(given.get("knots", 0)), *sizes])
+        check_columns(width, len(data), f"Give {name}() fewer columns.")
+        return basis(data, *args, **kwargs)
+
+    return bounded
+
+
 FUNCTIONS: dict[str, Any] = {
-    **{name: value for name, value in TRANSFORMS.items() if name != "lag"},  # rows have no order
+    # Rows have no order for ``lag``, and ``hashed`` needs formulaic's own coding.
+    **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed")},
+    **{name: _bounded(name) for name in _SPLINE_CALLS},
     **dict.fromkeys(_CATEGORY_CALLS, _as_categories),
     "sqrt": np.sqrt,
     "log1p": np.log1p,
@@ -61,6 +93,12 @@ class Expression:
     core: str  #: the code of the variable itself, inside any ``I``, ``C`` or basis
     call: str | None  #: the outermost function
     arguments: tuple[str, ...]  #: the text of its positional arguments
+    called: frozenset[str] = frozenset()  #: the ``outside`` names that it calls
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is a column, alone or inside ``I``, ``C`` or a basis."""
+        return self.core in map(column_alias, self.columns)
 
     @property
     def categorical(self) -> bool:
@@ -79,12 +117,34 @@ def column_alias(name: str) -> str:
 
 
 class _Renamer(ast.NodeTransformer):
-    def __init__(
-        self, columns: Collection[str], quoted: Mapping[str, str], local: set[str]
-    ) -> None:
-        self.known, self.quoted, self.local = columns, quoted, local
+    def __init__(self, columns: Collection[str], quoted: Mapping[str, str]) -> None:
+        self.known, self.quoted, self.local = columns, quoted, set[str]()
         self.columns: dict[str, None] = {}
         self.outside: set[str] = set()
+        self.called: set[str] = set()
+
+    def visit(self, node: Any) -> Any:
+        """Lambdas and comprehensions bind names of their own, which hide columns."""
+        if isinstance(node, ast.NamedExpr):
+            self.local.add(node.target.id)
+        if not isinstance(node, _SCOPES):
+            return super().visit(node)
+        outer = self.local
+        if isinstance(node, ast.Lambda):
+            node.args = self.visit(node.args)
+            self.local = outer | {n.arg for n in ast.walk(node.args) if isinstance(n, ast.arg)}
+            node.body = self.visit(node.body)
+        else:
+            loops, node.generators = node.generators, []
+            for loop in loops:
+                loop.iter = self.visit(loop.iter)
+                bound = {n.id for n in ast.walk(loop.target) if isinstance(n, ast.Name)}
+                self.local = self.local | bound
+                loop.ifs = [self.visit(condition) for condition in loop.ifs]
+            self.generic_visit(node)
+            node.generators = loops
+        self.local = outer
+        return node
 
     def column(self, name: str) -> ast.Name:
         if name not in self.known:
@@ -115,7 +175,7 @@ class _Renamer(ast.NodeTransformer):
             return self.generic_visit(node)
         if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self.column(str(node.args[0].value))
-        self.outside.update({node.func.id} - self.local)
+        self.called.update({node.func.id} - self.local)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
@@ -123,13 +183,8 @@ class _Renamer(ast.NodeTransformer):
 
 def unknown_column(name: str, columns: Collection[str]) -> FormulaError:
     """The error for a name that is not in the data."""
-    mend = suggest(name, columns) or " Check the spelling; names with spaces go in back-ticks."
-    if any(name in re.split(r"[\s\"']*[;,|\t][\s\"']*", other)[:-1] for other in columns):
-        mend = " Its columns were read as one: give pandas.read_csv the file's sep=."
-    elif 2 * sum(other.startswith("Unnamed: ") for other in columns) > len(columns):
-        mend = " Its columns have no names: give pandas the row that holds them, with header=."
-    elif len(columns) == 1:
-        mend += f" The only column is {listing(map(repr, columns))[:60]}: see sep= and header=."
+    advice = foreign.for_name(name, columns)
+    mend = f" {advice}" if advice else find_column(name, columns)
     return FormulaError(f"The data has no column {name!r}.{mend}")
 
 
@@ -150,26 +205,24 @@ def analyse_code(text: str, columns: Collection[str]) -> Expression:
     try:
         source = sanitize_variable_names(text, {}, quoted, template="_quoted_{}")
         root: Any = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, IndexError) as error:
+    except (SyntaxError, ValueError, IndexError, RecursionError, MemoryError) as error:
         raise FormulaError(f"{text!r} is not a valid expression: {error}.") from None
     called = isinstance(root, ast.Call) and isinstance(root.func, ast.Name)
     call = root.func.id if called else None
     arguments = tuple(_requote(ast.unparse(a), quoted) for a in root.args) if called else ()
-    local = {n.arg for n in ast.walk(root) if isinstance(n, ast.arg)} | {
-        n.id for n in ast.walk(root) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-    }
-    renamer = _Renamer(columns, quoted, local)
+    renamer = _Renamer(columns, quoted)
     root = renamer.visit(root)
     core = root.args[0] if call in _BASIS_CALLS | {"I"} and root.args else root
     return Expression(
         text=text,
         code=ast.unparse(root),
         columns=tuple(renamer.columns),
-        outside=frozenset(renamer.outside),
+        outside=frozenset(renamer.outside | renamer.called),
         parts=frozenset(ast.unparse(n) for n in ast.walk(root) if isinstance(n, ast.expr)),
         core=ast.unparse(core),
         call=call,
         arguments=arguments,
+        called=frozenset(renamer.called),
     )
 
 
@@ -186,7 +239,11 @@ def borrowed_names(
     borrowed = {}
     for name in sorted(expression.outside):
         own = FUNCTIONS.get(name, getattr(builtins, name, None))
-        if name not in scope or scope[name] is own or name in {*_CATEGORY_CALLS, "I"}:
+        given = scope.get(name, own)
+        # A loop's counter called i does not make i(...) a function.
+        hidden = name in expression.called and not callable(given)
+        usual = name not in scope or any(given is f for f in (own, TRANSFORMS.get(name)) if f)
+        if hidden or usual or name in {*_CATEGORY_CALLS, "I"}:
             if own is None:
                 raise _unknown_name(name, expression, columns)
         elif getattr(scope[name], "shape", ())[:1] == (rows,):
@@ -195,18 +252,33 @@ def borrowed_names(
                     f"{expression.text} takes {name!r} from outside the data, so its rows cannot "
                     "be kept in line with the rest. Make it a column, and use the column's name."
                 )
-        elif own is None or callable(scope[name]) or f"{name}(" not in expression.code:
-            borrowed[name] = scope[name]
+        else:
+            borrowed[name] = as_typed(scope[name])
     return borrowed
 
 
 def _unknown_name(name: str, expression: Expression, columns: Collection[str]) -> FormulaError:
-    if f"{name}(" not in expression.code:
+    if name not in expression.called:
         return unknown_column(name, columns)
-    return FormulaError(
-        f"The function {name!r} in {expression.text} is not defined.{suggest(name, FUNCTIONS)} "
-        "Define it before the call, or pass it in context={...}."
+    advice = foreign.for_function(name, expression.text) or (
+        f"{suggest(name, FUNCTIONS)} Define it before the call, or pass it in context={{...}}."
     )
+    return FormulaError(
+        f"The function {name!r} in {expression.text} is not defined. {advice.lstrip()}"
+    )
+
+
+class _Binder(ast.NodeTransformer):
+    """formulaic supplies names as locals, which lambdas and comprehensions cannot see. This hands
+    each the names as arguments."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.header = "lambda " + ", ".join(f"{name}={name}" for name in sorted(names))
+
+    def visit(self, node: Any) -> Any:
+        if not isinstance(node, _SCOPES):
+            return self.generic_visit(node)
+        return ast.parse(f"({self.header}: {ast.unparse(node)})()", mode="eval").body
 
 
 def evaluate(
@@ -220,11 +292,12 @@ def evaluate(
     names = {column_alias(name): column(name).copy() for name in expression.columns}
     if expression.code in names:
         return names[expression.code]
+    known = {**FUNCTIONS, **context, **names}
+    binder = _Binder({*names, *expression.outside} & set(known))
     try:
+        code = ast.unparse(binder.visit(ast.parse(expression.code, mode="eval")))
         with np.errstate(all="ignore"):
-            return stateful_eval(
-                expression.code, {**FUNCTIONS, **context, **names}, {}, state, None
-            )
+            return stateful_eval(code, known, {}, state, None)
     except CipyError:
         raise
     except Exception as error:  # the user's own code can raise anything
@@ -233,7 +306,8 @@ def evaluate(
             reason = reason.replace(column_alias(name), name)
         if "^" in expression.code:
             raise FormulaError(
-                f"{expression.text} uses ^, which is not a power in Python. Write ** instead."
+                f"{expression.text} uses ^, which is not a power in Python. Write ** for a power, "
+                "or C(a):C(b) to cross two factors."
             ) from error
         kind = FormulaError if isinstance(error, (NameError, AttributeError)) else DataError
         raise kind(

@@ -14,9 +14,11 @@ from formulaic.transforms import C
 
 from cipy._typing import Array
 from cipy.errors import DataError, FormulaError, listing
-from cipy.formula.expressions import Categories, Expression, evaluate
-from cipy.formula.frames import clean_column
-from cipy.formula.syntax import MAX_COLUMNS, Term, factors_of, spell
+from cipy.formula.columns import clean_column
+from cipy.formula.expressions import Categories, Expression, check_columns, evaluate
+from cipy.formula.parsing import Term
+from cipy.formula.syntax import factors_of, spell
+from cipy.numerics.noise import Noise
 
 #: A factor's value: one numeric column, several (a spline basis), or categories.
 Value = Array | Categories
@@ -47,10 +49,16 @@ def factor_value(
     raw = raw.values if isinstance(raw, Categories) else getattr(raw, "__wrapped__", raw)
     if isinstance(raw, dict):
         raw = np.column_stack([v for key, v in raw.items() if not str(key).startswith("__")])
-    if np.shape(raw)[:1] != (len(frame),) or np.ndim(raw) > 2:
-        raise FormulaError(f"{factor.text} must give one value for each row. Rewrite it so.")
-    if np.ndim(raw) == 2 and np.shape(raw)[1] > 1:
-        return _finite(np.asarray(raw, dtype=np.float64), factor)
+    try:
+        if np.shape(raw)[:1] != (len(frame),) or np.ndim(raw) > 2 or not np.size(raw):
+            raise ValueError
+        wide = np.asarray(raw, dtype=np.float64) if np.size(raw) > len(frame) else None
+    except (TypeError, ValueError):
+        raise FormulaError(
+            f"{factor.text} must give one value for each row. Rewrite it so."
+        ) from None
+    if wide is not None:
+        return _finite(wide, factor)
     series = pd.Series(np.ravel(raw) if np.ndim(raw) == 2 else raw, name=factor.text)
     series = clean_column(series, [], as_labels=as_labels or factor.categorical)
     if series.dtype == np.float64:
@@ -63,9 +71,29 @@ def factor_value(
         return Categories(series.array, contrasts)
     if as_labels:
         return Categories(pd.Categorical(series, ordered=True).rename_categories(str))
+    kind, part = ("durations", "days") if series.dtype.kind == "m" else ("dates", "year")
     raise DataError(
-        f"{factor.text} holds dates. Turn them into numbers, or write C({factor.text}) for dummies."
+        f"{factor.text} holds {kind}. Turn them into numbers, as in I({factor.text}.dt.{part}), or "
+        f"write C({factor.text}) for dummies."
     )
+
+
+def reads_neighbours(
+    factor: Expression, value: Value, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> bool:
+    """Whether a factor's value in a row depends on the order of the rows, as a lag's does."""
+    if factor.plain:
+        return False
+    order = np.argsort(Noise(0).uniform(len(frame)))
+    shuffled = frame[list(factor.columns)].iloc[order].reset_index(drop=True)
+    try:
+        other = factor_value(factor, shuffled, context, as_labels=isinstance(value, Categories))
+    except DataError:
+        return True
+    one, two = (np.asarray(v.values if isinstance(v, Categories) else v) for v in (value, other))
+    if isinstance(value, Categories) or isinstance(other, Categories) or one.shape != two.shape:
+        return not np.array_equal(one[order], two)
+    return not np.allclose(one[order], two, rtol=1e-7, atol=1e-7 * np.abs(one).max())
 
 
 def _finite(values: Array, factor: Expression) -> Array:
@@ -73,8 +101,8 @@ def _finite(values: Array, factor: Expression) -> Array:
     if bad.any():
         raise DataError(
             f"{factor.text} is infinite or undefined in {bad.sum():,} rows, as with a log of zero "
-            f"or less, or a division by zero. Correct {listing(factor.columns)}, drop those rows, "
-            "or use another transformation."
+            f"or less, a division by zero or a lag. Correct {listing(factor.columns)}, drop those "
+            "rows, or make it a column that is missing there."
         )
     return values
 
@@ -102,8 +130,10 @@ def check_width(terms: Iterable[Term], values: Values, rows: int) -> None:
     widths = {term: math.prod(_width(values[factor]) for factor in term) for term in terms}
     total, widest = 1 + sum(widths.values()), max(widths, key=widths.__getitem__)
     mend = f"The widest term is {spell(widest)} ({widths[widest]:,} columns): drop or coarsen it."
-    if total > MAX_COLUMNS:
-        raise DataError(f"The design has {total:,} columns; the limit is {MAX_COLUMNS:,}. {mend}")
+    if any(isinstance(values[factor], Categories) for factor in widest):
+        mend = f"{mend[:-1]}, or pass fixed effects in absorb=."
+    # Columns that the data already holds take no more memory than it does.
+    check_columns(total, rows if widths[widest] > 1 else 0, mend)
     if total >= rows:
         raise DataError(f"The design has {total:,} columns but only {rows:,} rows. {mend}")
 

@@ -1,25 +1,16 @@
-"""Formula text to roles. formulaic parses; this module reads the parts that it returns."""
+"""The terms of a formula, to their roles."""
 
-import math
+import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor
 from formulaic.utils.structured import Structured
 
-from cipy.errors import FormulaError, suggest
-from cipy.formula.expressions import FUNCTIONS, Expression, analyse, analyse_code
-
-MAX_CHARACTERS = 10_000
-MAX_COLUMNS = 2_000
-
-#: A product of factors. The empty product is the constant.
-Term = tuple[Expression, ...]
-
-_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
-_SHAPE = "Write outcome ~ treatment | instrument + covariates."
+from cipy.errors import FormulaError, Note, suggest
+from cipy.formula import foreign
+from cipy.formula.expressions import FUNCTIONS, Expression, analyse_code
+from cipy.formula.parsing import SHAPE, Term, checked_text, parse, read_terms, split_absorbed
 
 
 class Split(NamedTuple):
@@ -39,6 +30,8 @@ class Roles:
     instrument_terms: tuple[Split, ...]
     covariates: tuple[Term, ...]
     did: tuple[Expression, ...] = ()  #: group and period
+    absorbed: tuple[Term, ...] = ()  #: the factors with fixed effects
+    notes: tuple[Note, ...] = ()
 
     def covariate_factors(self) -> list[Expression]:
         """Every factor that is a covariate, alone or inside an interaction."""
@@ -49,7 +42,7 @@ class Roles:
         """Every factor, once."""
         own = [split.own for split in self.treatment_terms + self.instrument_terms]
         rest = tuple(self.covariate_factors())
-        return factors_of([(self.outcome,), self.treatment, *own, self.did, rest])
+        return factors_of([(self.outcome,), self.treatment, *own, self.did, rest, *self.absorbed])
 
 
 def factors_of(terms: Iterable[Term]) -> list[Expression]:
@@ -77,61 +70,6 @@ def _sum(terms: Iterable[Term]) -> str:
     return " + ".join(":".join(map(typed, term)) for term in terms)
 
 
-def _check_size(tree: Any) -> None:
-    """Refuse a power that does nothing, and a product too large to expand, before expanding."""
-    nodes, sizes = [tree], dict[int, int]()
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    for node in reversed(nodes):
-        symbol = node.operator.symbol if isinstance(node, ASTNode) else None
-        parts = [sizes[id(part)] for part in getattr(node, "args", ())]
-        size = sum(parts) or 1
-        if symbol in ("**", "^"):
-            base, power = node.args
-            if not isinstance(base, ASTNode):
-                raise FormulaError(
-                    f"In a formula {base}{symbol}{power} crosses {base} with itself and is not a "
-                    f"power. Write I({base}**{power})."
-                )
-            size = parts[0] ** min(int(str(power)), 20) if str(power).isdigit() else size
-        elif symbol in ("*", ":"):
-            size = math.prod(parts) + (size if symbol == "*" else 0)
-        if size > 10 * MAX_COLUMNS:
-            raise FormulaError(
-                f"The formula expands past the limit of {MAX_COLUMNS:,} design columns. "
-                "Write out the interactions that you need."
-            )
-        sizes[id(node)] = size
-
-
-def _parse(text: str, dot: list[str]) -> Any:
-    context = {"__formulaic_variables_available__": dot}
-    try:
-        tree = _PARSER.get_ast(text, context=context)
-        _check_size(tree)
-        return _PARSER.get_terms(text, context=context)
-    except FormulaError:
-        raise
-    except Exception as error:  # formulaic's parser also raises plain Python errors
-        reason = str(error).strip().split("\n")[0].rstrip(".")
-        raise FormulaError(f"The formula could not be read: {reason}. {_SHAPE}") from None
-
-
-def _terms(part: Any, columns: Collection[str]) -> list[Term]:
-    """A sum's terms, in the order typed, without the constant."""
-    if isinstance(part, (tuple, Structured)):
-        raise FormulaError(f"The formula nests | or [... ~ ...] where terms belong. {_SHAPE}")
-    terms = []
-    for term in part:
-        literal = [f.expr for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]
-        if set(literal) - {"1"}:
-            raise FormulaError(f"The term {term} scales a column. Write it inside I(...).")
-        factors = tuple(analyse(f, columns) for f in term.factors if f.expr not in literal)
-        if factors:
-            terms.append(factors)
-    return terms
-
-
 def _need_constant(part: Any) -> None:
     if "1" not in [str(term) for term in part]:
         raise FormulaError("Every cipy model has a constant. Remove the '- 1' or '0 +'.")
@@ -139,38 +77,57 @@ def _need_constant(part: Any) -> None:
 
 def parse_terms(text: str, columns: Collection[str]) -> list[Term]:
     """The terms of a one-sided formula such as ``"age + C(region)"``."""
-    parsed = _parse(_checked_text(text), [])
+    parsed = parse(checked_text(text), [])[0]
     if not hasattr(parsed, "root"):
         raise FormulaError(f"{text!r} should list terms only, as in 'age + female'.")
-    return _terms(parsed.root, columns)
+    return read_terms(parsed.root, columns)
 
 
-def _checked_text(text: Any) -> str:
-    if not isinstance(text, str):
-        raise FormulaError(f"The formula must be text, not {type(text).__name__}. {_SHAPE}")
-    if len(text) > MAX_CHARACTERS:
+def _absorbed(given: Any, columns: Collection[str]) -> list[Term]:
+    """The factors in ``absorb=``, or in fixest's part for them. ``a^b`` is ``a:b``."""
+    listed = [given] if isinstance(given, str) else given
+    if not isinstance(listed, (list, tuple)) or not all(isinstance(own, str) for own in listed):
         raise FormulaError(
-            f"The formula has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}. "
-            "Use . for all other columns."
+            "absorb= must name columns, as in 'firm + region:year' or ['firm', 'year'], not "
+            f"{given!r:.60}."
         )
-    return text
+    terms = []
+    for own in listed:
+        if own not in columns and (slope := re.search(r"([\w.]+)\[+([^\]]+)\]", own)):
+            raise FormulaError(
+                f"Slopes cannot be absorbed. In place of {own.strip()}, absorb {slope[1]} and add "
+                f"the covariate C({slope[1]}):{slope[2]}."
+            )
+        text = f"`{own}`" if own in columns else re.sub(r"\^(?=([^`]*`[^`]*`)*[^`]*$)", ":", own)
+        terms += parse_terms(text, columns)
+    return terms
 
 
-def read_roles(text: str, columns: Collection[str], reserved: Collection[str] = ()) -> Roles:
+def read_roles(
+    text: str, columns: Collection[str], reserved: Collection[str] = (), absorb: Any = None
+) -> Roles:
     """Assign every term a role. ``reserved`` columns (weights, clusters) stay out of ``.``."""
-    roles = _checked(_roles(_parse(_checked_text(text), []), columns), columns)
+    text, effects = split_absorbed(checked_text(text))
+    parts = [_absorbed(part, columns) for part in (effects, absorb) if part is not None]
+    absorbed = tuple({frozenset(term): term for part in parts for term in part}.values())
+
+    def read(dot: list[str]) -> Roles:
+        parsed, notes = parse(text, dot)
+        roles = replace(_roles(parsed, columns), absorbed=absorbed, notes=tuple(notes))
+        return _checked(roles, columns)
+
+    roles = read([])
     if "." not in text:
         return roles
     covariates = set(roles.covariate_factors())
     taken = {*reserved, *columns_of(f for f in roles.factors() if f not in covariates)}
-    dot = [name for name in columns if name not in taken]
-    return _checked(_roles(_parse(text, dot), columns), columns)
+    return read([name for name in columns if name not in taken])
 
 
 def _roles(parsed: Any, columns: Collection[str]) -> Roles:
     if not hasattr(parsed, "lhs"):
-        raise FormulaError(f"The formula has no outcome. {_SHAPE}")
-    outcomes, right = _terms(parsed.lhs, columns), parsed.rhs
+        raise FormulaError(f"The formula has no outcome. {SHAPE}")
+    outcomes, right = read_terms(parsed.lhs, columns), parsed.rhs
     if len(outcomes) != 1 or len(outcomes[0]) != 1:
         raise FormulaError(
             f"The formula needs one outcome, but has {_sum(outcomes) or 'none'}. Fit one outcome "
@@ -180,25 +137,26 @@ def _roles(parsed: Any, columns: Collection[str]) -> Roles:
     if isinstance(right, Structured) and hasattr(right, "deps"):
         if len(right.deps) != 1:
             raise FormulaError(
-                f"The formula has several [... ~ ...] parts; cipy takes one. {_SHAPE}"
+                f"The formula has several [... ~ ...] parts; cipy takes one. {SHAPE}"
             )
         _need_constant(right.root)
-        shared = _terms([term for term in right.root if term.origin is None], columns)
-        left, right = (_terms(part, columns) for part in (right.deps[0].lhs, right.deps[0].rhs))
+        shared = read_terms([term for term in right.root if term.origin is None], columns)
+        left, right = (read_terms(part, columns) for part in (right.deps[0].lhs, right.deps[0].rhs))
         return _assign(outcome, left, right, shared, y)
     if not isinstance(right, tuple):
-        terms = _terms(right, columns)
+        terms = read_terms(right, columns)
         example = f"{y} ~ {_sum(terms[:1]) or 'd'} | {' + '.join(['z', _sum(terms[1:])])}"
         raise FormulaError(
             f"The formula has no instrument. Name it after a bar: {example.rstrip(' +')}"
         )
-    parts = [_terms(part, columns) for part in right]
+    parts = [read_terms(part, columns) for part in right]
     if len(parts) > 2:
         x, d, z = (_sum(part) or "1" for part in parts[:3])
         raise FormulaError(
             "Three-part formulas are refused, because packages disagree on their order. If this "
             f"is covariates | treatment | instruments, write {y} ~ {x} + [{d} ~ {z}]; if it is "
-            f"treatment | instruments | covariates, write {y} ~ {z} + [{x} ~ {d}]."
+            f"treatment | instruments | covariates, write {y} ~ {z} + [{x} ~ {d}]. With fixed "
+            "effects, write outcome ~ covariates | effects | treatment ~ instruments."
         )
     for part in right:
         _need_constant(part)
@@ -208,7 +166,7 @@ def _roles(parsed: Any, columns: Collection[str]) -> Roles:
     if shared and len(shared) == len(left):
         raise FormulaError(
             f"{_sum(shared)} is on both sides of the bar, so nothing is left to be the treatment, "
-            f"and one variable cannot have two roles. {_SHAPE}"
+            f"and one variable cannot have two roles. {SHAPE}"
         )
     left, right = ([t for t in part if frozenset(t) not in both] for part in parts)
     return _assign(outcome, left, right, shared or None, y)
@@ -219,9 +177,9 @@ def _assign(
 ) -> Roles:
     """Roles from the terms of each side. ``shared`` is None in the bar spelling."""
     if not left:
-        raise FormulaError(f"The formula has no treatment. {_SHAPE}")
+        raise FormulaError(f"The formula has no treatment. {SHAPE}")
     if not right:
-        raise FormulaError(f"The formula has no instrument: none is only after the bar. {_SHAPE}")
+        raise FormulaError(f"The formula has no instrument: none is only after the bar. {SHAPE}")
     treatment = min(left, key=len)  # d:x may be typed before d
     designs = [term for term in right if any(f.call == "did" for f in term)]
     did = _read_did(designs) if designs else ()
@@ -324,6 +282,8 @@ def _checked(roles: Roles, columns: Collection[str]) -> Roles:
     """Refuse factors that read no column, or are another role's variable in disguise."""
     for factor in roles.factors():
         if not factor.columns:
+            if advice := foreign.for_name(factor.text, columns):
+                raise FormulaError(f"The data has no column {factor.text!r}. {advice}")
             near = "".join(suggest(n, columns) for n in sorted(factor.outside - set(FUNCTIONS)))
             raise FormulaError(
                 f"{factor.text} reads no column of the data.{near} Check the names in it, and "
@@ -332,6 +292,7 @@ def _checked(roles: Roles, columns: Collection[str]) -> Roles:
     instruments = factors_of(split.own for split in roles.instrument_terms)
     others = instruments + roles.covariate_factors()
     treatment = factors_of(split.own for split in roles.treatment_terms)
+    others += factors_of(roles.absorbed)
     for factor in treatment + others + list(roles.did):
         if set(roles.outcome.columns) <= set(factor.columns):
             raise _two_roles(factor.text, roles.outcome.text, "outcome")

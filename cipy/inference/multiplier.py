@@ -4,11 +4,13 @@ import zlib
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.design.sampling import Contributions
+from cipy.design.sampling import Contributions, Sampling
 from cipy.estimation.functionals import Influence
+from cipy.limits import check_draws, check_size
 from cipy.numerics.linear import blocks
 from cipy.numerics.noise import Noise, Stream
 
@@ -16,6 +18,7 @@ from cipy.numerics.noise import Noise, Stream
 #: then right on average, and a standard error is off by about 1 / sqrt(2 * _SHARED), or 1%.
 _SHARED = 4096
 _NUMBERS_AT_ONCE = 1 << 22
+_DIRECTIONS = 8
 
 
 def unit_sums(terms: Contributions, influence: Influence) -> Iterator[Array]:
@@ -33,22 +36,36 @@ def unit_sums(terms: Contributions, influence: Influence) -> Iterator[Array]:
             yield sums[: len(sums) - unfinished]
 
 
+def _folded_sums(
+    terms: Contributions, influence: Influence, count: int, noise: Noise
+) -> Iterator[Array]:
+    """``unit_sums``, centred in any strata, and added up with random signs if over ``count``."""
+    signs, folded = np.ones(terms.units[-1] + 1), terms
+    if len(signs) > count:
+        signs = np.sign(noise.uniform(len(signs)) - 0.5)
+        folded = terms.regrouped(terms.units % count, signs[terms.units])
+    if terms.strata is None:
+        yield from unit_sums(folded, influence)
+        return
+    strata = terms.strata[np.flatnonzero(np.diff(terms.units, prepend=-1))]
+    sizes = np.bincount(strata)[:, None]
+    check_size("draws", {"strata": len(sizes), "values": influence.size}, "Merge some strata.")
+    means = (
+        np.vstack(list(unit_sums(terms.regrouped(terms.strata), influence))) * (sizes > 1) / sizes
+    )
+    members, done = sparse.csr_array((signs, (np.arange(len(signs)) % count, strata))), 0
+    for sums in unit_sums(folded, influence):
+        yield sums - members[done : done + len(sums)] @ means
+        done += len(sums)
+
+
 def variances(design: Design, influence: Influence) -> Array:
     """Each output's variance, which the draws only approximate."""
-    total = np.zeros(influence.size)
-    for sums in unit_sums(design.sampling.contributions(design.alike), influence):
-        total += np.einsum("ij,ij->j", sums, sums)
-    return total + sum(effect**2 for effect in influence.priors.values())
-
-
-def _folded(terms: Contributions, count: int, seed: int) -> Contributions:
-    """The same terms in at most ``count`` units."""
-    if terms.units[-1] < count:
-        return terms
-    signs = np.sign(Noise(seed, Stream.SIGNS).uniform(terms.units[-1] + 1) - 0.5)[terms.units]
-    units = terms.units % count
-    order = np.argsort(units, kind="stable")
-    return Contributions(terms.rows[order], (signs * terms.scale)[order], units[order])
+    totals = []
+    for _, part in design.sampling.parts:
+        sums = _folded_sums(part.contributions(design.alike), influence, design.nobs, Noise(0))
+        totals.append(np.sum([np.einsum("ij,ij->j", own, own) for own in sums], axis=0))
+    return design.sampling.combined(totals) + sum(own**2 for own in influence.priors.values())
 
 
 def _batches(parts: Iterable[Array], least: int) -> Iterator[Array]:
@@ -73,11 +90,53 @@ def prior_deviations(influence: Influence, reps: int, seed: int) -> Array:
     return np.reshape(normals, (len(normals), reps)).T @ effects
 
 
-def deviations(design: Design, influence: Influence, reps: int, seed: int) -> Array:
-    """Draws of estimate - truth: ``reps`` by outputs."""
-    total, noise = prior_deviations(influence, reps, seed), Noise(seed, Stream.MULTIPLIERS)
-    terms = _folded(design.contributions, _SHARED, seed)
-    for sums in _batches(unit_sums(terms, influence), 128):
+def _drawn(parts: Iterable[Array], reps: int, size: int, noise: Noise) -> Array:
+    total = np.zeros((reps, size))
+    for sums in _batches(parts, 128):
         for some in blocks(len(sums), _NUMBERS_AT_ONCE // reps):
             total += noise.coarse_normal(len(sums[some]), reps).T @ sums[some]
     return total
+
+
+def _without_overlap(sampling: Sampling, sums: list[Array], draws: Array) -> Array:
+    """Draws from every way's clusters count the rows that share several more than once.
+
+    No multipliers can subtract that, so the draws are shrunk: along their main directions, which
+    serves contrasts of the outputs, and then output by output. No variance ends below the mean of
+    the single ways'.
+    """
+    ways, single = sampling.ways, np.vstack(sums[: sampling.ways])
+    whole = np.einsum("ij,ij->j", single, single)
+    scale = np.sqrt(np.where(whole > 0.0, whole, 1.0))
+    basis = np.nan_to_num(single / scale)
+    axes = basis.T @ Noise(0).normal(len(basis), min(_DIRECTIONS, *basis.shape))
+    for _ in range(4):
+        axes = np.linalg.qr(basis.T @ (basis @ axes))[0]
+    scores, sizes, turn = np.linalg.svd(basis @ axes, full_matrices=False)
+    used = sizes > 1e-6 * sizes[0]
+    inside, outside = axes @ turn[used].T / sizes[used] / scale[:, None], scores[:, used].T @ single
+    seen = [np.nan_to_num(own) @ inside for own in sums]
+    net = sum(sign * own.T @ own for (sign, _), own in zip(sampling.parts, seen, strict=True))
+    shares, turn = np.linalg.eigh(net)
+    change = (turn * (np.sqrt(np.clip(shares, 1.0 / ways, 1.0)) - 1.0)) @ turn.T @ outside
+    draws, single = (own + np.nan_to_num(own) @ inside @ change for own in (draws, single))
+    wanted = sampling.combined([np.einsum("ij,ij->j", own, own) for own in sums])
+    wanted, have = np.maximum(wanted, whole / ways), np.einsum("ij,ij->j", single, single)
+    return draws * np.sqrt(wanted / np.where(have > 0.0, have, 1.0))
+
+
+def deviations(design: Design, influence: Influence, reps: int, seed: int) -> Array:
+    """Draws of estimate - truth: ``reps`` by outputs."""
+    sampling, noise = design.sampling, Noise(seed, Stream.MULTIPLIERS)
+    parts = [
+        _folded_sums(terms, influence, _SHARED, Noise(seed, Stream.SIGNS))
+        for terms in design.contributions
+    ]
+    if sampling.ways == 1:
+        total = _drawn(parts[0], reps, influence.size, noise)
+    else:
+        check_draws(_SHARED, influence.size)
+        sums = [np.vstack(list(part)) for part in parts]
+        total = _drawn(sums[: sampling.ways], reps, influence.size, noise)
+        total = _without_overlap(sampling, sums, total)
+    return total + prior_deviations(influence, reps, seed)

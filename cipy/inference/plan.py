@@ -12,6 +12,7 @@ from cipy.errors import CipyError, Note, check_choice, check_count, check_flag
 from cipy.estimation.estimator import Estimator
 from cipy.inference.draws import Draws, Multipliers, Refits
 from cipy.inference.refit import Refit, refit
+from cipy.limits import check_draws
 from cipy.numerics.newton import Status
 
 MAX_REPS = 100_000
@@ -58,6 +59,9 @@ class Plan:
             notes.append(Note(f"{reps} draws give only rough intervals; use 199 or more.", "note"))
         if kind == "multiplier" or not reps:
             return Multipliers(kind, reps, seed, tuple(notes))
+        given = parameters, estimator.design.weights, estimator.headline
+        kept_sizes = sum(functional.value(*given).size for functional in estimator.eager())
+        check_draws(reps, max(kept_sizes, sum(array.size for array in parameters.values())))
         outcomes = refit(estimator, parameters, kind, reps, seed, self.n_jobs, self.progress)
         good = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Refit)}
         if len(good) < reps:

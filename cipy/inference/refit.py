@@ -1,11 +1,12 @@
 """Bootstrap draws that solve the estimator again under random weights."""
 
+import re
 import sys
 import time
 import uuid
 import warnings
-from collections.abc import Generator, Sequence
-from contextlib import closing
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from cipy._typing import Array, Parameters
-from cipy.errors import CipyError, CipyWarning
+from cipy.errors import CipyError, quiet
 from cipy.estimation.estimator import Estimator
 from cipy.numerics.noise import Noise, Stream
 from cipy.numerics.threads import one_thread
@@ -44,7 +45,7 @@ class _Job:
     seed: int
 
     def run(self, numbers: Sequence[int]) -> list[Attempt]:
-        with one_thread():
+        with one_thread(), quiet():
             return [self._refit(number) for number in numbers]
 
     def _refit(self, number: int) -> Attempt:
@@ -72,6 +73,18 @@ def _work(token: str, payload: Array, numbers: Sequence[int]) -> list[Attempt]:
     return job.run(numbers)
 
 
+@contextmanager
+def _ignoring(message: str) -> Iterator[None]:
+    """Hide another library's warning. ``catch_warnings`` would undo other threads' changes."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", re.compile(message), Warning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
 def _shared(job: _Job, token: str, backend: Any) -> Any:
     """The job as bytes that reach each worker once.
 
@@ -81,8 +94,7 @@ def _shared(job: _Job, token: str, backend: Any) -> Any:
     data = cloudpickle.dumps(job)
     if not hasattr(backend, "client"):
         return np.frombuffer(data, dtype=np.uint8)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with _ignoring("Sending large graph"):
         return backend.client.submit(np.frombuffer, data, np.uint8, key=f"cipy-design-{token}")
 
 
@@ -129,9 +141,7 @@ def refit(
     )
     batches = _batches(_Job(estimator, start, kind, seed), reps, n_jobs)
     # Closing the generator on an interrupt makes joblib end its workers.
-    with bar, warnings.catch_warnings(), closing(batches):
-        warnings.simplefilter("ignore", CipyWarning)
-        warnings.filterwarnings("ignore", ".* tasks .*", module="joblib")
+    with bar, _ignoring(r"\d+ tasks "), closing(batches):
         for batch in batches:
             refits += batch
             bar.update(len(batch))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Generic, TypeVar, cast
@@ -14,7 +14,8 @@ from cipy.design.build import build_design
 from cipy.design.design import Design
 from cipy.errors import CipyError, DataError, Note, listing, suggest, user_frame
 from cipy.estimation.estimator import Estimator
-from cipy.formula.frames import Table, as_series
+from cipy.estimation.stand_ins import with_stand_ins
+from cipy.formula.frames import Table
 from cipy.inference.plan import Plan
 from cipy.models.table import ADDED, METHODS, check_suited, model_class
 from cipy.numerics.threads import one_thread
@@ -26,35 +27,25 @@ from cipy.storage.saved import Saved
 SameModel = TypeVar("SameModel", bound="Model[Any]")
 Output = TypeVar("Output", bound=Results)
 
-_DATA_ARGUMENTS = ("treatment_type", "weights", "cluster", "context")
+_DATA_ARGUMENTS = ("treatment_type", "weights", "cluster", "strata", "absorb", "context")
 _FIT_ARGUMENTS = ("bootstrap", "reps", "seed", "n_jobs", "progress")
 
 
-def read_design(
-    formula: str, data: Any, treatment_type: str, weights: Any, cluster: Any, context: Any
-) -> Design:
+def read_design(formula: str, data: Any, context: Any, **arguments: Any) -> Design:
     """Build the design. The formula sees ``context``, and then the caller's own names."""
     if context is not None and not isinstance(context, Mapping):
         raise CipyError(f"context must be a dict of names, not {type(context).__name__}.")
     caller = user_frame()[0]
     scope = ChainMap(dict(context or {}), dict(caller.f_locals), caller.f_globals)
-    return build_design(
-        formula, data, treatment_type=treatment_type, weights=weights, cluster=cluster, scope=scope
-    )
+    with one_thread():
+        return build_design(formula, data, scope=scope, **arguments)
 
 
 def _in_rows_used(option: str, given: Any, table: Table, design: Design) -> Any:
     """A column's name or values, or a few of those, as arrays over the design's rows."""
     if isinstance(given, (tuple, list)) and len(given) != design.total_rows:
         return tuple(_in_rows_used(option, part, table, design) for part in given)
-    if isinstance(given, str) and given not in table.names:
-        raise DataError(f"{option}={given!r} is not a column.{suggest(given, table.names)}")
-    column = table[given] if isinstance(given, str) else as_series(given, option)
-    if len(column) != design.total_rows:
-        raise DataError(
-            f"{option} has length {len(column):,}, but the data has {design.total_rows:,} rows. "
-            "Pass a column's name, or one value for each row."
-        )
+    column = table.side_column(given, option, design.total_rows)
     try:
         return column.astype("Float64").to_numpy(float, na_value=np.nan)[design.positions]
     except (TypeError, ValueError):
@@ -127,11 +118,16 @@ class Model(Generic[Output]):
         treatment_type: str = "auto",
         weights: Any = None,
         cluster: Any = None,
+        strata: Any = None,
+        absorb: str | Sequence[str] | None = None,
         context: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> SameModel:
         """Read a formula and data. The arguments before the options are as in ``cipy.fit``."""
-        design = read_design(formula, data, treatment_type, weights, cluster, context)
+        sampling = {"weights": weights, "cluster": cluster, "strata": strata}
+        design = read_design(
+            formula, data, context, treatment_type=treatment_type, absorb=absorb, **sampling
+        )
         return cls.from_design(design, data, options)
 
     @classmethod
@@ -172,7 +168,12 @@ class Model(Generic[Output]):
         notes: list[Note] = []
         options = {name: value for name, value in self._pinned.items() if name in self.options}
         with one_thread():
-            return replace(self, **options)._build(notes, self._pinned), notes
+            model = replace(self, design=self._absorbing(), **options)
+            return model._build(notes, self._pinned), notes
+
+    def _absorbing(self) -> Design:
+        """The design that is fitted, with whatever the method needs for fixed effects."""
+        return with_stand_ins(self.design)
 
     def _output(self, fit: Fit) -> Output:
         return cast(Output, self._results(self, self._reader(fit)))
@@ -225,7 +226,7 @@ class Model(Generic[Output]):
     def companion(self, fit: Fit, method: str) -> Reader:
         """Internal: a method's fit to the same rows as another, and under its draws."""
         if method != self.method:
-            return model_class(method)(self.design).companion(fit, method)
+            return model_class(method)(self.design.as_written()).companion(fit, method)
         return self._reader(fit.companion(self._built[0]))
 
     def __repr__(self) -> str:

@@ -7,6 +7,14 @@ from cipy.design.design import Design
 from cipy.errors import CipyError, check_choice, listing
 
 _ANY = ("binary", "ordered", "censored", "continuous")
+_CELLS = (
+    "it compares rows with the same covariates, and needs many in each. Write a few large groups "
+    "as C(group), or use method='copula' or 'control_function'"
+)
+_DID = (
+    "did(group, time) already allows for groups and periods. Write other factors as covariates, as "
+    "in C(region), with adjust='linear' if they have many levels"
+)
 
 
 class Method(NamedTuple):
@@ -16,14 +24,15 @@ class Method(NamedTuple):
     name: str
     treatments: tuple[str, ...]
     did: bool = False  #: whether it takes ``did(group, time)`` in place of an instrument
+    no_effects: str = ""  #: why it cannot absorb fixed effects, and what to use
 
 
 METHODS = {
     "copula": Method("copula", "CopulaIV", _ANY),
     "control_function": Method("control_function", "ControlFunction", ("continuous",)),
     "rotated_qr": Method("rotated_qr", "RotatedQR", ("binary",)),
-    "fuzzy_cic": Method("fuzzy_cic", "FuzzyCIC", ("binary",), did=True),
-    "sieve": Method("sieve", "SieveIV", ("continuous",)),
+    "fuzzy_cic": Method("fuzzy_cic", "FuzzyCIC", ("binary",), did=True, no_effects=_DID),
+    "sieve": Method("sieve", "SieveIV", ("continuous",), no_effects=_CELLS),
     "2sls": Method("two_stage", "TwoStageLeastSquares", _ANY),
     "exogenous": Method("exogenous", "Exogenous", _ANY),
     "late": Method("late", "LATE", ("binary",)),
@@ -52,6 +61,8 @@ def suited(design: Design) -> list[str]:
 
 def check_suited(method: str, design: Design) -> None:
     """Refuse a design that a method cannot take, and name the methods that can."""
+    if design.absorbed and method in METHODS and (reason := METHODS[method].no_effects):
+        raise CipyError(f"method={method!r} cannot absorb fixed effects: {reason}.")
     if method in ADDED or method in (others := suited(design)):
         return
     entry, treatment = METHODS[method], design.treatment

@@ -1,12 +1,16 @@
-"""How hot loops are compiled: lazily, cached on disk, and with one notice."""
+"""How hot loops are compiled: lazily, cached on disk, and with a notice for each."""
 
+import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from multiprocessing import parent_process
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
@@ -14,12 +18,45 @@ Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
+@cache
+def _sources() -> str:
+    """A digest of every file that a kernel can take code or constants from."""
+    here = Path(__file__).parent
+    files = ((path, path.read_bytes()) for path in sorted(here.parent.rglob("*.py")))
+    used = (text for path, text in files if path.parent == here or b"numerics.jit" in text)
+    return hashlib.sha256(b"".join(used)).hexdigest()
+
+
+class _Cache(caching.FunctionCache):
+    """numba's cache watches only a kernel's own file, and lets a full disk end the call."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name = self._impl.filename_base
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, _sources())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file fails to unpickle in many ways
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:  # the index must not be left naming an older kernel's file
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+
+
 def _compiled(function: Compiled, **options: Any) -> Compiled:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return cast(Compiled, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Compiled, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # It fails if neither the install nor the user's cache folder can be written.
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return cast(Compiled, dispatcher)
 
 
 def kernel(function: Compiled) -> Compiled:
@@ -38,19 +75,38 @@ def inline(function: Compiled) -> Compiled:
     return cast(Compiled, compiler(function))
 
 
-class _Notice(event.Listener):
-    """Explains the pause, the first time that a kernel is not in the cache."""
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C while a kernel hands back arrays arrives as the cause of a SystemError. Unwrap it."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
-    shown = False
+
+class _Notice(event.Listener):
+    """Explains the pause, the first time that a module's kernels are not in the cache."""
+
+    def __init__(self) -> None:
+        self.depth, self.shown = 0, set[str]()
 
     def on_start(self, started: Any) -> None:
-        ours = str(started.data["dispatcher"].py_func.__module__).startswith("cipy.")
-        if ours and not self.shown and parent_process() is None:
-            self.shown = True
-            print("cipy: compiling numerical routines; later runs reuse them.", file=sys.stderr)
+        module = str(started.data["dispatcher"].py_func.__module__)
+        self.depth += 1
+        ours = module.startswith("cipy.") and parent_process() is None
+        if ours and self.depth == 1 and module not in self.shown:
+            what = (sys.modules[module].__doc__ or module).split("\n")[0].split(":")[0].rstrip(".")
+            once = "" if self.shown else " (once; later runs reuse it)"
+            print(f"cipy: compiling{once}: {what}", file=sys.stderr)
+            self.shown.add(module)
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say."""
+        self.depth -= 1
 
 
 event.register("numba:compile", _Notice())

@@ -21,6 +21,14 @@ def blocks(count: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def cross_product(left: Array, right: Array, weights: Array) -> Array:
+    """``left' diag(weights) right``, in blocks that stay in the processor's cache."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in blocks(len(left), max((1 << 16) // max(left.shape[1], 1), 256)):
+        total += (left[rows] * weights[rows, None]).T @ right[rows]
+    return total
+
+
 def _centred_factor(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted means, and the R of a QR factorisation of the centred columns."""
     share = weights / weights.sum()

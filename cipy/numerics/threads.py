@@ -11,8 +11,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _restore = threading.Lock(), ExitStack()
-_users = 0
+from cipy.numerics.jit import interruptible
+
+_limiting = threading.Lock()
 
 
 @cache
@@ -22,16 +23,13 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last caller to leave restores the user's setting."""
-    global _users
-    with _lock:
-        if not _users:
-            _restore.enter_context(_controller().limit(limits=1))
-        _users += 1
-    try:
+    """Where numerical work is done.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So the first
+    caller does both, and callers that overlap with it leave the setting alone.
+    """
+    with interruptible(), ExitStack() as held:
+        if _limiting.acquire(blocking=False):
+            held.callback(_limiting.release)
+            held.enter_context(_controller().limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _restore.close()

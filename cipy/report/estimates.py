@@ -32,7 +32,8 @@ def estimate_section(
     if frame["ci_lower"].notna().any():
         if not bounded:
             columns["std err"] = list(frame["std_err"])
-        columns["p-value"] = [PValue(value) for value in frame["pvalue"]]
+        if "pvalue" in frame:
+            columns["p-value"] = [PValue(value) for value in frame["pvalue"]]
         columns[f"{level} interval"] = spans("ci_lower", "ci_upper")
         if len(frame) > 1 and frame["band_lower"].notna().any():
             columns[f"{level} band"] = spans("band_lower", "band_upper")

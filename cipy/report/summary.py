@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cipy.design.design import Design
 from cipy.errors import listing
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import linear_stages
+from cipy.estimation.stand_ins import remedy
+from cipy.numerics.linear import distinct_rows
 from cipy.report.labels import coordinate_text
 from cipy.report.tables import Exact, Report, Section, Tabular, frame_rows
 
@@ -52,6 +55,23 @@ class Diagnostics(Tabular, pd.DataFrame):
         return frame_rows(self)
 
 
+def _fixed_effects(design: Design) -> list[tuple[str, str]]:
+    absorbed, parts = design.absorbed, []
+    values = distinct_rows(design.instrument_terms.base.T, design.nobs).codes
+    for name, codes, levels in zip(absorbed.names, absorbed.factors, absorbed.levels, strict=True):
+        kinds = np.bincount(codes[distinct_rows([codes, values], design.nobs).first])
+        parts.append(
+            f"{name} ({levels:,} groups; the instrument never varies in {np.sum(kinds == 1):,})"
+        )
+    singletons, explained = int(absorbed.singletons.sum()), len(absorbed.explained)
+    counts = (
+        f"{singletons:,} singleton{'s' * (singletons != 1)}, kept; "
+        f"{explained:,} covariate{'s' * (explained != 1)} explained by them"
+    )
+    how = remedy(design) if design.stand_ins else "by demeaning, which equals dummies"
+    return [("Absorbed", f"{', '.join(parts)}; {counts}"), ("They enter", how)]
+
+
 def roles(design: Design) -> list[tuple[str, str]]:
     """The roles read from the formula, and the rows used."""
     treatment = design.treatment
@@ -66,7 +86,10 @@ def roles(design: Design) -> list[tuple[str, str]]:
     else:
         names = design.instrument_terms.names
         lines.append(("Instrument" + "s" * (len(names) > 1), listing(names, 12)))
-    lines.append(("Covariates", listing(dict.fromkeys(design.x_terms[1:]), 20) or "none"))
+    lines.append(
+        ("Covariates", listing(dict.fromkeys(design.as_written().x_terms[1:]), 20) or "none")
+    )
+    lines += _fixed_effects(design) if design.absorbed else []
     rows = f"{design.nobs:,} used, {design.total_rows - design.nobs:,} dropped"
     return [*lines, ("Rows", "; ".join([rows, *design.sampling.described()]))]
 

@@ -29,6 +29,13 @@ class Bracketed(float):
     """A standard error under its estimate."""
 
 
+class Starred(NamedTuple):
+    """An estimate with its marks of significance."""
+
+    value: float
+    stars: str
+
+
 class Span(NamedTuple):
     """An interval: one cell, except in CSV."""
 
@@ -42,6 +49,7 @@ class Section(NamedTuple):
     caption: str
     headers: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    footer: int = 0  #: how many rows, at the end, stand under a rule of their own
 
 
 class Report(NamedTuple):
@@ -54,7 +62,9 @@ class Report(NamedTuple):
 
 def _formatter(section: Section) -> Callable[[Any], str]:
     """Rounds a section's estimates alike, to about four digits of a typical one."""
-    cells = [part for row in section.rows for c in row for part in (c if type(c) is Span else [c])]
+    cells = [
+        part for row in section.rows for c in row for part in (c if isinstance(c, tuple) else [c])
+    ]
     sizes = [abs(c) for c in cells if type(c) in (float, np.float64, Bracketed)]
     typical = float(np.median([size for size in sizes if 0.0 < size < math.inf] or [1.0]))
     decimals = min(max(3 - math.floor(math.log10(typical)), 0), 4 if typical >= 0.01 else 6)
@@ -80,11 +90,19 @@ def _formatter(section: Section) -> Callable[[Any], str]:
     return show
 
 
-def _cells(section: Section, escape: Callable[[str], str] = str) -> list[list[str]]:
-    """The header, if there is one, and the rows. Only text is escaped."""
+def _cells(
+    section: Section, escape: Callable[[str], str] = str, raised: str | None = None
+) -> list[list[str]]:
+    """The header, if there is one, and the rows. Only text is escaped. ``raised`` sets stars."""
     show = _formatter(section)
+
+    def cell(c: Any) -> str:
+        if isinstance(c, Starred):
+            return show(c.value) + (raised % c.stars if raised and c.stars else escape(c.stars))
+        return escape(show(c)) if isinstance(c, str) else show(c)
+
     rows = [section.headers] * bool(section.headers) + list(section.rows)
-    return [[escape(show(c)) if isinstance(c, str) else show(c) for c in row] for row in rows]
+    return [list(map(cell, row)) for row in rows]
 
 
 def _alignment(section: Section) -> list[str]:
@@ -173,7 +191,9 @@ class Tabular:
         report = self._report()
         blocks = [rf"\noindent\textbf{{{_latex(report.title)}}}"]
         for section in report.sections:
-            rows = [" & ".join(row) + r" \\" for row in _cells(section, _latex)]
+            rows = [" & ".join(row) + r" \\" for row in _cells(section, _latex, r"\rlap{$^{%s}$}")]
+            if section.footer:
+                rows.insert(-section.footer, r"\midrule")
             columns = [side[0] for side in _alignment(section)]
             if max(len(str(row[-1])) for row in section.rows) > 40 and columns[-1] == "l":
                 columns[-1] = rf"p{{{0.75 if len(columns) == 2 else 0.4}\linewidth}}"
@@ -181,6 +201,8 @@ class Tabular:
                 rows.insert(1, r"\midrule")
             if section.caption:
                 blocks.append(rf"\noindent {_latex(section.caption)}")
+            starred = any(isinstance(c, Starred) for row in section.rows for c in row)
+            columns = ["l", *"c" * (len(columns) - 1)] if starred else columns
             begin = rf"\noindent\begin{{tabular}}{{{''.join(columns)}}}"
             blocks.append("\n".join([begin, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"]))
         blocks += [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in report.notes]

@@ -31,7 +31,7 @@ def comparators(method: str, headline: Headline, companions: Companions) -> Esti
         if name not in parts:
             other = companions(name)
             whom = population if population in other.estimator.populations else "all"
-            parts[name] = other.means(Target(whom, design), headline.curves)
+            parts[name] = other.means(Target(whom, other.design), headline.curves)
     own = parts[method]
     # Each part keeps its own standard error, and all share the band and the covariance.
     draws = np.hstack([part.draws for part in parts.values()]) if _joint(parts.values()) else None

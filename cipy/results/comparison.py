@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cipy.design.target import PEOPLE
-from cipy.errors import CipyError, IdentificationError, Note, listing
+from cipy.errors import CipyError, IdentificationError, Note, check_flag, listing
 from cipy.estimation.estimator import Estimator
-from cipy.report.tables import Bracketed, Exact, Report, Section, Span, Tabular, frame_rows
+from cipy.estimation.first_stage import linear_stages
+from cipy.report.tables import Bracketed, Exact, Report, Section, Span, Starred, Tabular, frame_rows
 from cipy.results.estimands import QUANTILES
 from cipy.results.estimate import Contents, contents_of
 from cipy.results.headline import Headline
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
 
 def _whom(estimator: Estimator) -> str:
     return PEOPLE[estimator.headline.population] + " alike" * estimator.constant_effect
+
+
+def _stars(pvalue: float) -> str:
+    return "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01))
 
 
 def _plotted(
@@ -42,8 +47,8 @@ def _plotted(
 class Comparison(Tabular):
     """The headline effects of several fits, side by side."""
 
-    def __init__(self, results: Mapping[str, Results]) -> None:
-        self._results = dict(results)
+    def __init__(self, results: Mapping[str, Results], stars: bool = False) -> None:
+        self._results, self._stars = dict(results), stars
 
     @property
     def _headlines(self) -> dict[str, Headline]:
@@ -55,24 +60,55 @@ class Comparison(Tabular):
         for name, own in self._headlines.items():
             table = own.table(alpha).drop(columns=["t", "contrast"])
             table = table.rename(columns={"name": "effect"})
-            frames.append(table.assign(model=name, population=own.estimator.headline.population))
+            design, population = own.fit.design, own.estimator.headline.population
+            table = table.assign(model=name, population=population)
+            table = table.assign(outcome=design.outcome, treatment=design.treatment.name)
+            frames.append(table.assign(stars=table["pvalue"].map(_stars)) if self._stars else table)
         frame = pd.concat(frames, ignore_index=True)
         first = [c for c in ("model", "population", "effect", "d1", "d0", "quantile") if c in frame]
         return frame[first + [column for column in frame if column not in first]]
 
     def _csv_rows(self) -> Iterator[Sequence[Any]]:
-        return frame_rows(self.to_frame())
+        frame = self.to_frame()
+        if self._stars:
+            facts = {
+                row[0]: dict(zip(self._results, row[1:], strict=True)) for row in self._facts()
+            }
+            frame = frame.assign(**{name: frame["model"].map(own) for name, own in facts.items()})
+        return frame_rows(frame)
+
+    def _facts(self) -> list[list[Any]]:
+        """The rows at the foot of a paper's table."""
+        designs = [own.fit.design for own in self._headlines.values()]
+        strengths = [
+            np.nan
+            if own.did or res.method == "exogenous"
+            else linear_stages(own, [own.d])[0].statistic
+            for own, res in zip(designs, self._results.values(), strict=True)
+        ]
+        clusters = [
+            ", ".join(f"{count:,} ({name})" for name, count in own.sampling.cluster_counts.items())
+            for own in designs
+        ]
+        return [
+            ["Observations", *(Exact(own.nobs) for own in designs)],
+            ["First-stage F", *(Exact(round(statistic, 1)) for statistic in strengths)],
+            ["Clusters", *(text or "none" for text in clusters)],
+            ["Fixed effects", *(", ".join(own.absorbed.names) or "none" for own in designs)],
+        ]
 
     def _report(self) -> Report:
         headlines = self._headlines
         tables = [own.table() for own in headlines.values()]
         several = any(table["contrast"].nunique() > 1 for table in tables)
         cells: dict[tuple[str, float], dict[int, tuple[Any, Any]]] = {}
-        for column, table in enumerate(tables):
-            for row in table.to_dict("records"):
+        for column, own in enumerate(headlines.values()):
+            for row in own.shown().to_dict("records"):
                 key = row["contrast"] if several else "", np.nan_to_num(row.get("quantile", 0.0))
                 bounded = "lower" in row and np.isnan(row["estimate"])
-                value = Span(row["lower"], row["upper"]) if bounded else row["estimate"]
+                value: Any = Span(row["lower"], row["upper"]) if bounded else row["estimate"]
+                if self._stars and not bounded:
+                    value = Starred(value, _stars(row["pvalue"]))
                 cells.setdefault(key, {})[column] = value, Bracketed(row["std_err"])
         rows: list[list[Any]] = []
         order = list(dict.fromkeys(contrast for contrast, _ in cells))
@@ -82,19 +118,22 @@ class Comparison(Tabular):
             pairs = [filled.get(column, (np.nan, np.nan)) for column in range(len(tables))]
             rows += [[label, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
         fits = list(self._results.values())
-        rows += [
+        footer = [
             ["Outcome", *(res.model.endog_names for res in fits)],
+            ["Treatment", *(own.fit.design.treatment.name for own in headlines.values())],
             ["Method", *(res.method for res in fits)],
             ["Effects for", *(_whom(own.estimator) for own in headlines.values())],
             *[["Contrast", *(table["contrast"].iloc[0] for table in tables)]] * (not several),
-            ["Rows", *(Exact(res.nobs) for res in fits)],
+            *(self._facts() if self._stars else [["Rows", *(Exact(res.nobs) for res in fits)]]),
         ]
         notes = ["Effects per unit of the treatment, with standard errors in parentheses."]
+        notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01, each for its own row."] * self._stars
         parts = (part for own in headlines.values() for part in own.parts)
         notes += dict.fromkeys(remark for part in parts for remark in part.intervals.remarks())
         for name, own in headlines.items():
             notes += [f"{name}: {note}" for note in own.notes() if note.kind != "note"]
-        return Report("Comparison of effects", [Section("", ["", *self._results], rows)], notes)
+        table = Section("", ["", *self._results], rows + footer, len(footer))
+        return Report("Comparison of effects", [table], notes)
 
     def plot(
         self, kind: str = "qte", ax: "Axes | None" = None, *, alpha: float = 0.05, **arguments: Any
@@ -124,13 +163,18 @@ class Comparison(Tabular):
             Note(
                 f"These results have different outcomes: {listing(dict.fromkeys(outcomes))}."
             ).issue()
+        treatments = dict.fromkeys(
+            own.fit.design.treatment.name for own in self._headlines.values()
+        )
+        if len(treatments) > 1:
+            Note(f"These results have different treatments: {listing(treatments)}.").issue()
         x, labels = shown
         return plots.plot_curves(
             curves, x, replace(labels, value=labels.quantity or labels.value), alpha, ax
         )
 
 
-def compare(results: Mapping[str, Results]) -> Comparison:
+def compare(results: Mapping[str, Results], *, stars: bool = False) -> Comparison:
     """Put several fits side by side: ``compare({"IV": res, "Exogenous": other})``."""
     if (
         not isinstance(results, Mapping)
@@ -140,4 +184,4 @@ def compare(results: Mapping[str, Results]) -> Comparison:
         raise CipyError(
             "compare takes a dict of names and results, as in {'IV': res, 'OLS': other}."
         )
-    return Comparison({str(name): res for name, res in results.items()})
+    return Comparison({str(name): res for name, res in results.items()}, check_flag("stars", stars))

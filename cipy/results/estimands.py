@@ -13,6 +13,7 @@ from cipy.estimation.first_stage import TreatmentDistribution
 from cipy.estimation.grids import numbers, probabilities
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.intervals.shares import ShareIntervals
+from cipy.limits import check_draws
 from cipy.report.labels import Labels, coordinate_text
 from cipy.results.estimate import Estimate
 from cipy.results.fit import Fit
@@ -26,10 +27,16 @@ _AVERAGE_SYMBOLS = {"all": "ATE", "treated": "ATT", "untreated": "ATU", "complie
 _QUANTILE_SYMBOLS = {"all": "QTE", "treated": "QTT", "untreated": "QTU", "compliers": "LQTE"}
 
 
+def _check_request(reader: Reader, curves: Curves, points: int) -> None:
+    count = max(curves.contrast.shape) * max(points, len(reader.estimator.thresholds))
+    check_draws(reader.fit.draws.reps, count)
+
+
 def shares(reader: Reader, target: Target, curves: Curves, y: ArrayLike | None) -> Estimate:
     """Distribution functions, or effects on them."""
     estimator, outcome = reader.estimator, reader.design.outcome
     points = estimator.thresholds if y is None else numbers("y", y)
+    _check_request(reader, curves, len(points))
     what = f"Distribution function of {outcome}"
     if curves.effects:
         what = reader.effect_name(f"Effect on the distribution of {outcome}", curves)
@@ -45,6 +52,7 @@ def shares(reader: Reader, target: Target, curves: Curves, y: ArrayLike | None) 
 def quantiles(reader: Reader, target: Target, curves: Curves, given: ArrayLike | None) -> Estimate:
     """Quantiles, or effects on them."""
     levels = QUANTILES if given is None else probabilities("quantiles", given)
+    _check_request(reader, curves, len(levels))
     what, symbol = f"Quantile of {reader.design.outcome}", ""
     if curves.effects:
         what = reader.effect_name(f"Quantile effect on {reader.design.outcome}", curves)
@@ -69,6 +77,7 @@ def mean_labels(reader: Reader, target: Target, curves: Curves) -> Labels:
 
 def means(reader: Reader, target: Target, curves: Curves) -> Estimate:
     """Means, or effects on them."""
+    _check_request(reader, curves, 1)
     labels = mean_labels(reader, target, curves)
     return Estimate(
         reader.means(target, curves),

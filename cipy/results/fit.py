@@ -14,6 +14,7 @@ from cipy.estimation.functionals import Functional
 from cipy.inference.draws import Draws, Multipliers
 from cipy.inference.sample import Sample
 from cipy.inference.separate import SeparateMultipliers
+from cipy.limits import check_draws
 from cipy.numerics.noise import Noise, Stream
 from cipy.numerics.threads import one_thread
 
@@ -65,6 +66,7 @@ class Fit:
         value, dof = self.value(functional, target), self.estimator.dof(target)
         if not self.draws.reps:
             return Sample(value, dof=dof)
+        check_draws(self.draws.reps, value.size)
         draws = self.draws.of(self.estimator, self.parameters, functional, target, value)
         if (disorder := functional.disorder(self.parameters, target)) is not None:
             curves = np.arange(len(value)) if curves is None or self.legacy else curves

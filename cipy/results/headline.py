@@ -1,13 +1,15 @@
 """The effects that a summary reports, and the summary itself."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from cipy.design.target import PEOPLE
-from cipy.errors import Note
+from cipy.errors import IdentificationError, Note
+from cipy.estimation.grids import TIED_ROWS
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.sample import Sample
 from cipy.report.estimates import estimate_section
@@ -20,7 +22,25 @@ from cipy.results.queries import Curves, effect_curves
 from cipy.results.reader import NoMeanError, Reader
 
 HEADLINE_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_FEW_VALUES, _LARGE_MASS = 30, 0.1
 _GRAVITY = ("weak", "warning", "note")
+
+
+def _contrasts(frame: pd.DataFrame) -> list[str]:
+    pairs = zip(frame["d1"], frame["d0"], strict=True)
+    return [f"{coordinate_text(d1)} vs {coordinate_text(d0)}" for d1, d0 in pairs]
+
+
+def rescaled(frame: pd.DataFrame, slope: float, shift: float) -> pd.DataFrame:
+    """A table of estimates, for ``shift + slope * estimate``."""
+    moved = {
+        "estimate": shift + slope * frame["estimate"],
+        "std_err": abs(slope) * frame["std_err"],
+    }
+    for kind in [own for own in ("", "ci_", "band_") if f"{own}lower" in frame]:
+        ends = [shift + slope * frame[kind + end] for end in ("lower", "upper")]
+        moved[f"{kind}lower"], moved[f"{kind}upper"] = ends if slope > 0.0 else ends[::-1]
+    return frame.assign(**moved)
 
 
 class Headline:
@@ -62,6 +82,63 @@ class Headline:
         usual = isinstance(alpha, float) and alpha == 0.05
         return self._usual_table if usual else self._tabulated(alpha)
 
+    @cached_property
+    def outcome_kind(self) -> str:
+        """ "binary"; "lumpy" for a count or an outcome with a large mass point; else "smooth"."""
+        grid = self.estimator.grid
+        if len(grid.values) == 2:
+            return "binary"
+        count = grid.discrete and len(grid.values) <= _FEW_VALUES
+        heaps = np.diff(grid.shares)[grid.counts >= TIED_ROWS]
+        return "lumpy" if count or (heaps >= _LARGE_MASS).any() else "smooth"
+
+    def shown(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The rows that tables print. A binary outcome's quantiles say nothing more."""
+        table = self.table(alpha)
+        return table.iloc[: len(self.curves.contrast)] if self.outcome_kind == "binary" else table
+
+    def _chances(self, alpha: float) -> Section:
+        """The chance of a binary outcome's higher value, at each dose that is compared."""
+        design, (low, high) = self.fit.design, self.estimator.grid.values
+        shown, target = design.treatment.shown(self.curves.doses), self.estimator.headline
+        curves = Curves(self.curves.doses, np.eye(len(shown)), pd.DataFrame({"d": shown}))
+        if self.reader.gives_quantiles:
+            frame = contents_of(estimands.shares(self.reader, target, curves, low)).frame(alpha)
+            frame = rescaled(frame, -1.0, 1.0)
+        else:
+            frame = contents_of(estimands.means(self.reader, target, curves)).frame(alpha)
+            frame = rescaled(frame, 1.0 / (high - low), -low / (high - low))
+        names = [f"{design.treatment.name} = {coordinate_text(dose)}" for dose in shown]
+        caption = f"Probability that {design.outcome} = {high:g}, for {PEOPLE[target.population]}"
+        return estimate_section(caption, {"": names}, frame.drop(columns="pvalue"), alpha)
+
+    def _share_effects(self, alpha: float) -> Section:
+        """Effects on the distribution at its mass points and at a few quantiles."""
+        design, grid, target = self.fit.design, self.estimator.grid, self.estimator.headline
+        levels = np.array(HEADLINE_QUANTILES if len(self.curves.contrast) <= 4 else [0.5])
+        heaps = np.flatnonzero(np.diff(grid.shares) >= _LARGE_MASS)
+        chosen = np.r_[heaps, np.searchsorted(grid.shares[1:], levels)]
+        points = grid.values[np.unique(np.minimum(chosen, len(grid.values) - 2))]
+        frame = contents_of(estimands.shares(self.reader, target, self.curves, points)).frame(alpha)
+        names, contrasts = [f"y = {coordinate_text(y)}" for y in frame["y"]], _contrasts(frame)
+        if several := len(set(contrasts)) > 1:
+            names = [f"{one}, {other}" for one, other in zip(contrasts, names, strict=True)]
+        caption = (
+            f"Effects on the distribution, P({design.outcome} <= y), of {design.treatment.name}"
+            f"{f' = {contrasts[0]}' * (not several)}{', per unit' * self.curves.per_unit}, for "
+            f"{PEOPLE[target.population]}"
+        )
+        return estimate_section(caption, {"": names}, frame, alpha)
+
+    def _leading(self, alpha: float) -> list[Section]:
+        """What suits the outcome better than quantile effects do."""
+        with suppress(IdentificationError):
+            if self.outcome_kind == "binary":
+                return [self._chances(alpha)]
+            if self.outcome_kind == "lumpy" and self.reader.gives_quantiles:
+                return [self._share_effects(alpha)]
+        return []
+
     def _tabulated(self, alpha: float) -> pd.DataFrame:
         frames = []
         for part in self.parts:
@@ -69,8 +146,7 @@ class Headline:
             names = (
                 [f"{symbol}({q:g})" for q in frame["quantile"]] if "quantile" in frame else symbol
             )
-            pairs = zip(frame["d1"], frame["d0"], strict=True)
-            contrasts = [f"{coordinate_text(d1)} vs {coordinate_text(d0)}" for d1, d0 in pairs]
+            contrasts = _contrasts(frame)
             frames.append(frame.assign(name=names, contrast=contrasts, t=part.intervals.tvalues))
         table = pd.concat(frames)
         several = table["contrast"].nunique() > 1
@@ -94,15 +170,20 @@ class Headline:
             ("Inference", self.reader.inference_line()),
             *beside,
         ]
-        sections = [Section("", [], facts), self.reader.first_stage_section()]
-        for contrast, rows in self.table(alpha).groupby("contrast", sort=False):
+        sections = [
+            Section("", [], facts),
+            self.reader.first_stage_section(),
+            *self._leading(alpha),
+        ]
+        for contrast, rows in self.shown(alpha).groupby("contrast", sort=False):
             caption = (
                 f"Effects on {design.outcome} of {design.treatment.name} = {contrast}"
                 f"{', per unit' * self.curves.per_unit}, "
                 f"for {PEOPLE[estimator.headline.population]}"
             )
             sections.append(estimate_section(caption, {"": list(rows["name"])}, rows, alpha))
-        remarks = [note for part in self.parts for note in part.notes()]
+        parts = self.parts[:1] if self.outcome_kind == "binary" else self.parts
+        remarks = [note for part in parts for note in part.notes()]
         if any(len(part.coordinates) > 1 for part in self.parts) and self.fit.draws.reps:
             remarks.insert(0, "An interval covers its row; the band, all rows of a kind at once.")
         notes = list(dict.fromkeys([*map(str, self.notes()), *remarks]))

@@ -14,6 +14,7 @@ from cipy.errors import CipyError, IdentificationError, Note, check_choice, chec
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.following import instrument_weights
 from cipy.estimation.grids import MAX_POINTS
+from cipy.limits import check_size
 from cipy.report.labels import coordinate_text
 from cipy.results.fit import Fit
 
@@ -114,6 +115,7 @@ def _checked(estimator: Estimator, given: Any) -> Array:
 def level_curves(estimator: Estimator, d: Any) -> Curves:
     """One curve at each dose."""
     doses = estimator.doses if d is None else _checked(estimator, d)
+    check_size("draws", {"curves": len(doses), "doses": len(doses)}, "Ask for fewer at a time.")
     shown = pd.DataFrame({"d": estimator.design.treatment.shown(doses)})
     return Curves(doses, np.eye(len(doses)), shown)
 
@@ -140,6 +142,7 @@ def effect_curves(
             "with both in d_grid."
         )
     doses = np.union1d(high, low)
+    check_size("draws", {"effects": len(high), "doses": len(doses)}, "Ask for fewer at a time.")
     contrast = 1.0 * (high[:, None] == doses) - (low[:, None] == doses)
     if check_flag("per_unit", per_unit):
         contrast /= (treatment.amounts(high) - treatment.amounts(low))[:, None]

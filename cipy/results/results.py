@@ -285,9 +285,14 @@ class Results:
     ) -> "Axes":
         """Plot an estimand, named as its method is. Other arguments go to that method.
 
-        The default is "qte", or "ate" for a method that has no quantiles.
+        The default suits the outcome: "asf" (its probabilities) if it has two values, "dte" for a
+        count or a large mass point, and otherwise "qte". 2SLS, with no quantiles, plots "ate".
         """
-        kind = self._default_plot if kind is None else kind
+        if kind is None:
+            kind, outcome = self._default_plot, self._headline.outcome_kind
+            if kind == "qte" and outcome != "smooth" and "quantiles" not in arguments:
+                effects = {"d1", "d0", "per_unit"} & set(arguments)
+                kind = "dte" if outcome == "lumpy" else "ate" if effects else "asf"
         return plotted(self, kind, arguments).plot(ax, alpha=alpha)
 
     def _column(self, name: str) -> pd.Series:

@@ -1,10 +1,13 @@
 """Plain values as a zip file of JSON and NumPy arrays. Reading one runs no code."""
 
+import hashlib
 import json
+import math
 import os
 import uuid
 import zipfile
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,9 @@ from cipy._typing import Array
 from cipy.errors import CipyError
 
 _MANIFEST = "manifest.json"
+_HEADER = ("format", "version", "written_by", "digest")
+#: A file may unpack to this many bytes, or to this many times its size, beyond its rows' own.
+_ALWAYS_READ, _RATIO = 1 << 28, 50
 
 #: A file's fields: scalars, arrays, and lists, tuples and dicts of them.
 Document = dict[str, Any]
@@ -39,6 +45,26 @@ def _encode(value: Any, arrays: list[Array], name: str = "") -> Any:
     return {"unavailable": value.name if isinstance(value, Unavailable) else name}
 
 
+def _digest(manifest: Mapping[str, Any], members: zipfile.ZipFile) -> str:
+    """Of the fields, and of each array's size and checksum. It shows edits, and is no signature."""
+    fields = {name: value for name, value in manifest.items() if name not in _HEADER}
+    arrays = [
+        (m.filename, m.file_size, m.CRC) for m in members.infolist() if m.filename != _MANIFEST
+    ]
+    return hashlib.sha256(json.dumps([fields, sorted(arrays)]).encode()).hexdigest()
+
+
+def _like(target: Path, partial: Path) -> None:
+    """Give the new file the owner, group and mode of the one that it replaces."""
+    old = target.stat()
+    mode = old.st_mode & 0o777
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(partial, -1, old.st_gid)
+            os.chown(partial, old.st_uid, -1)
+    os.chmod(partial, mode if partial.stat().st_gid == old.st_gid else mode & ~0o070)
+
+
 def write(path: str | os.PathLike[str], header: Mapping[str, Any], document: Document) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
     arrays: list[Array] = []
@@ -48,14 +74,18 @@ def write(path: str | os.PathLike[str], header: Mapping[str, Any], document: Doc
         raise CipyError(f"Cannot save to {path}. Give a file name in a folder that exists.")
     partial = target.with_name(f".cipy-{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "xb") as file:
+        mode = 0o600 if target.exists() else 0o666
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
                 for number, array in enumerate(arrays):
                     with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
+                manifest["digest"] = _digest(manifest, archive)
+                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            _like(target, partial)
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
@@ -64,14 +94,55 @@ def write(path: str | os.PathLike[str], header: Mapping[str, Any], document: Doc
 class Archive:
     """An open file."""
 
-    def __init__(self, members: zipfile.ZipFile, context: Mapping[str, Any]) -> None:
+    def __init__(self, members: zipfile.ZipFile, size: int, context: Mapping[str, Any]) -> None:
         """``context`` supplies, by name, the user's objects that could not be saved."""
-        self._members, self._context = members, context
-        self.manifest: dict[str, Any] = json.loads(members.read(_MANIFEST))
+        self._members, self._size, self._context = members, size, context
+        self._named, self._hollow = set[str](), False
+        kinds = {member.compress_type for member in members.infolist()}
+        if kinds - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:  # others unpack with no bound
+            raise ValueError("unknown compression")
+        entry = members.getinfo(_MANIFEST)
+        # Parsed JSON takes some thirty times the room of its text.
+        if entry.file_size > max(_ALWAYS_READ // 32, 10 * entry.compress_size):
+            raise ValueError("the manifest unpacks to far more than results do")
+        with members.open(entry) as text:
+            self.manifest: dict[str, Any] = json.loads(text.read(entry.file_size))
 
-    def document(self, records: Collection[str]) -> Document:
-        """Every field. The kinds in ``records`` are read as dicts."""
+    def check_digest(self) -> None:
+        """Refuse a file that is not as it was written."""
+        if self.manifest["digest"] != _digest(self.manifest, self._members):
+            raise ValueError("it was changed after it was saved")
+
+    def check_size(self, expected: int) -> None:
+        """Refuse a file that unpacks to far more than the bytes ``expected`` of its rows."""
+        total = sum(self._members.getinfo(name).file_size for name in self._named)
+        if total > expected + max(_ALWAYS_READ, _RATIO * self._size):
+            raise ValueError("it unpacks to far more than results do")
+
+    def document(self, records: Collection[str], *, hollow: bool = False) -> Document:
+        """Every field. The kinds in ``records`` are read as dicts.
+
+        ``hollow`` arrays have their shape and type, and take no memory.
+        """
+        self._named, self._hollow = set(), hollow
         return {name: self._decode(value, records) for name, value in self.manifest.items()}
+
+    def _array(self, name: str) -> Array:
+        if name in self._named:
+            raise ValueError(f"{name} is named twice")
+        self._named.add(name)
+        with self._members.open(name) as member:
+            if not self._hollow:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                member.read(1)  # the checksum is compared at the end of the member
+                return array
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{name} has an unknown header")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            size = member.tell() + math.prod(shape) * dtype.itemsize
+        if size != self._members.getinfo(name).file_size or dtype.itemsize > 4096:
+            raise ValueError(f"{name} is not as long as its header says")
+        return np.broadcast_to(np.zeros((), dtype), shape)
 
     def _decode(self, value: Any, records: Collection[str]) -> Any:
         if not isinstance(value, dict):
@@ -82,10 +153,7 @@ class Archive:
         if kind == "unavailable":
             return self._context.get(body, Unavailable(body))
         if kind == "array":
-            with self._members.open(body) as member:
-                array = np.lib.format.read_array(member, allow_pickle=False)
-                member.read()  # the checksum is compared at the end of the member
-            return array
+            return self._array(body)
         if kind in ("list", "tuple"):
             items = [self._decode(item, records) for item in body]
             return items if kind == "list" else tuple(items)

@@ -6,7 +6,6 @@ A change to what a file means needs a new version: a module that reads and write
 
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,24 +13,13 @@ from typing import Any
 from cipy._version import __version__
 from cipy.errors import CipyError
 from cipy.storage import archive, format1, format2
+from cipy.storage.checks import check_shapes, check_values
 from cipy.storage.saved import Saved
 
 FORMAT, VERSION = "cipy-results", 2
 
 #: For each older version, the step to the next.
 _UPGRADES = {1: format1.upgrade}
-
-#: What a damaged file can raise on the way in.
-DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    RuntimeError,
-)
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -43,9 +31,18 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
 def damaged(path: Any, error: Exception) -> CipyError:
     """The error for a file that cannot be read."""
     return CipyError(
-        f"{path} is damaged, or is not a file of cipy results ({type(error).__name__}: {error}). "
-        "Restore it from a copy, or fit and save again."
+        f"{path} is damaged, or is not a file of cipy results ({type(error).__name__}: "
+        f"{error!s:.200}). Restore it from a copy, or fit and save again."
     )
+
+
+def _upgraded(opened: archive.Archive, version: int, *, hollow: bool) -> archive.Document:
+    if version > 1:
+        opened.check_digest()
+    document = opened.document(format1.RECORDS if version == 1 else (), hollow=hollow)
+    for older in range(version, VERSION):
+        document = _UPGRADES[older](document)
+    return document
 
 
 def read(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved:
@@ -53,16 +50,15 @@ def read(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:
-                opened = archive.Archive(members, context)
+                opened = archive.Archive(members, os.fstat(file.fileno()).st_size, context)
                 manifest, version = opened.manifest, opened.manifest["version"]
                 if manifest["format"] != FORMAT or version < 1:
                     raise ValueError("another format")
                 if version <= VERSION:
-                    document = opened.document(format1.RECORDS if version == 1 else ())
-                    for older in range(version, VERSION):
-                        document = _UPGRADES[older](document)
-                    return format2.read(document)
-        except (*DAMAGE, OSError) as error:
+                    # The arrays' shapes are checked before any of them is read.
+                    opened.check_size(check_shapes(_upgraded(opened, version, hollow=True)))
+                    return format2.read(check_values(_upgraded(opened, version, hollow=False)))
+        except Exception as error:  # an edited file can fail in any way
             raise damaged(path, error) from error
     raise CipyError(
         f"{path} has format version {manifest['version']}, from a newer cipy "

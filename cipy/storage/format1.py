@@ -26,7 +26,6 @@ _FUNCTIONALS = {
     "control_function": {"mean": "means"},
     "fuzzy_cic": {"cdf": "shares"},
 }
-_SAMPLING = ("weights", "clusters", "weights_name", "cluster_name")
 
 
 def upgrade(document: Document) -> Document:
@@ -37,11 +36,21 @@ def upgrade(document: Document) -> Document:
         pinned = {"roles": pinned["control"]}
     names = _FUNCTIONALS.get(method, {})
     separate = draws["kind"] == "multiplier" or not draws["reps"]
+    clustered = design["clusters"] is not None
     return document | {
         "legacy": True,
         "options": _OPTIONS.get(method, {}) | document["options"],
         "pinned": pinned,
-        "sampling": {name: design[name] for name in _SAMPLING},
+        "design": design
+        | {"absorbed": dict.fromkeys(("names", "factors", "columns", "explained"), ())},
+        "sampling": {
+            "weights": design["weights"],
+            "clusters": (design["clusters"],) * clustered,
+            "strata": None,
+            "weights_name": design["weights_name"],
+            "cluster_names": (design["cluster_name"],) * clustered,
+            "strata_name": None,
+        },
         "draws": draws
         | {
             "scheme": "separate" if separate else "refits",

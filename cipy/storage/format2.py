@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cipy._portable import borrowable
+from cipy.design.absorbed import Absorbed
 from cipy.design.design import Block, Design, Grouping
 from cipy.design.sampling import Sampling
 from cipy.design.treatment import Treatment
@@ -104,8 +106,10 @@ def write(saved: Saved) -> Document:
         "sampling": {
             "weights": sampling.weights,
             "clusters": sampling.clusters,
+            "strata": sampling.strata,
             "weights_name": sampling.weights_name,
-            "cluster_name": sampling.cluster_name,
+            "cluster_names": sampling.cluster_names,
+            "strata_name": sampling.strata_name,
         },
         "parameters": saved.parameters,
         "draws": _write_draws(saved.draws),
@@ -119,8 +123,10 @@ def read(document: Document) -> Saved:
     sampling = Sampling(
         weights=fields["weights"],
         clusters=fields["clusters"],
+        strata=fields["strata"],
         weights_name=fields["weights_name"],
-        cluster_name=fields["cluster_name"],
+        cluster_names=fields["cluster_names"],
+        strata_name=fields["strata_name"],
     )
     return Saved(
         method=document["method"],
@@ -158,17 +164,23 @@ def _write_design(design: Design) -> Document:
             {"name": own.name, "codes": own.codes, "labels": own.labels, "ordered": own.ordered}
             for own in design.did
         ],
+        "absorbed": {
+            "names": design.absorbed.names,
+            "factors": design.absorbed.factors,
+            "columns": design.absorbed.columns,
+            "explained": design.absorbed.explained,
+        },
         "frame": _write_frame(design.frame),
         "covariate_columns": design.covariate_columns,
         "positions": design.positions,
         "total_rows": design.total_rows,
         "notes": _write_notes(design.notes),
-        "context": design.context,
+        "context": borrowable(design.context),
     }
 
 
 def _read_design(fields: Document, sampling: Sampling) -> Design:
-    treatment = fields["treatment"]
+    treatment, own = fields["treatment"], fields["absorbed"]
     return Design(
         formula=fields["formula"],
         outcome=fields["outcome"],
@@ -188,10 +200,11 @@ def _read_design(fields: Document, sampling: Sampling) -> Design:
         instrument_terms=_read_block(fields["instrument_terms"]),
         instruments=_read_frame(fields["instruments"]),
         did=tuple(
-            Grouping(own["name"], own["codes"], own["labels"], own["ordered"])
-            for own in fields["did"]
+            Grouping(part["name"], part["codes"], part["labels"], part["ordered"])
+            for part in fields["did"]
         ),
         sampling=sampling,
+        absorbed=Absorbed(sampling, own["names"], own["factors"], own["columns"], own["explained"]),
         frame=_read_frame(fields["frame"]),
         covariate_columns=fields["covariate_columns"],
         positions=fields["positions"],

@@ -20,7 +20,7 @@ from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import IdentificationError, Note, listing
 from cipy.estimation.averages import Average, AverageEstimator, Index, Rows, averaged
-from cipy.estimation.checks import status_checks
+from cipy.estimation.checks import status_checks, thin_value_check
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.flexible import AddedTerms
@@ -282,6 +282,7 @@ class ComplierEstimator(AverageEstimator):
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         design = self.design
         yield strength_check(paired(design, *self.groups))
+        yield thin_value_check(design, self.groups)
         index = self._curved.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
         chance = normal.cdf(np.column_stack([index[:, 0], -index[:, -1]]))
         weights = design.profiles.total(design.weights) / design.nobs

@@ -47,7 +47,7 @@ def relevance(
     if treatment.kind != "binary" or coding.pair:
         own = coding.only_pair() if coding.pair else coding.added(design)
         strengths = [
-            stage.statistic for stage in linear_stages(own, (design.d <= cut for cut in cuts))
+            stage.strength for stage in linear_stages(own, (design.d <= cut for cut in cuts))
         ]
         weak = listing((cut for cut, f in zip(shown, strengths, strict=True) if f < WEAK_F), 11)
         problem = Note(

@@ -12,7 +12,12 @@ from cipy._typing import Array, Parameters
 from cipy.design.target import POPULATIONS, Target
 from cipy.errors import CipyError, IdentificationError
 from cipy.estimation.averages import Average, AverageEstimator, Regression, averaged
-from cipy.estimation.checks import rearrangement_check, status_checks, variation_check
+from cipy.estimation.checks import (
+    rearrangement_check,
+    status_checks,
+    thin_value_check,
+    variation_check,
+)
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.functionals import Functional
@@ -148,6 +153,13 @@ class CopulaEstimator(AverageEstimator):
         """Doses by thresholds: whether there are outcomes on both sides of the threshold."""
         status = [parameters[f"{arm.regression.name}.status"] for arm in self.arms]
         return np.array(status) != Status.CONSTANT
+
+    def require(self, target: Target, doses: Array) -> None:
+        super().require(target, doses)
+        if target.population == "compliers" and self.design.instrument_values is not None:
+            groups = [(self.coding.base == own).all(axis=1) for own in self.coding.extremes]
+            if problem := thin_value_check(self.design, groups).problem:
+                problem.issue()
 
     def unidentified(self, population: str) -> IdentificationError:
         treatment = self.design.treatment

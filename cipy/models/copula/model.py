@@ -23,7 +23,7 @@ from cipy.estimation.estimator import Estimator
 from cipy.estimation.flexible import AddedTerms
 from cipy.estimation.grids import Grid, dose_grid, keep_doses, outcome_thresholds
 from cipy.formula.matrices import level_name
-from cipy.formula.syntax import MAX_COLUMNS
+from cipy.limits import MAX_COLUMNS
 from cipy.models.base import Model
 from cipy.models.compliers.results import ComplierReader, ComplierResults
 from cipy.models.copula.estimator import CopulaSettings

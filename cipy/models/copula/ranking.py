@@ -78,7 +78,7 @@ class Ranking(Probit):
         look like evidence that there is no selection, and narrow the intervals.
         """
         scores = normal_scores(self.design.d, self.design.weights)
-        strength = max(linear_stages(self._coded, [scores])[0].statistic, 0.1)
+        strength = max(linear_stages(self._coded, [scores])[0].strength, 0.1)
         return 1.0 / (1.0 + (_NOISY_F / strength) ** 2)
 
     def score_of(self, dose: float) -> Array:

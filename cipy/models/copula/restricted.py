@@ -17,7 +17,7 @@ from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.functionals import Functional
 from cipy.formula.matrices import level_name
-from cipy.formula.syntax import MAX_COLUMNS
+from cipy.limits import MAX_COLUMNS
 from cipy.models.copula import checks
 from cipy.models.copula.across_levels import PooledOutcome, by_level, level_names
 from cipy.models.copula.across_outcomes import SteadyDependence, SteadyOutcome, knots

@@ -19,7 +19,7 @@ from cipy.estimation.checks import rearrangement_check, status_checks, variation
 from cipy.estimation.estimator import Check
 from cipy.estimation.regressions import Probit, normal_average
 from cipy.formula.matrices import level_name
-from cipy.formula.syntax import MAX_COLUMNS
+from cipy.limits import MAX_COLUMNS
 from cipy.numerics import normal
 
 

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cipy.design.design import Design
 from cipy.errors import Note, check_flag
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.grids import Grid, dose_grid, outcome_thresholds
+from cipy.estimation.stand_ins import with_stand_ins
 from cipy.models.base import Model
 from cipy.models.exogenous.estimator import ExogenousEstimator
 from cipy.results.results import Results
@@ -32,6 +34,9 @@ class Exogenous(Model[Results]):
     y_grid: Grid = None
     d_grid: Grid = None
     interact: bool = False
+
+    def _absorbing(self) -> Design:
+        return with_stand_ins(self.design, exogenous=True)
 
     def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, interact = self.design, check_flag("interact", self.interact)

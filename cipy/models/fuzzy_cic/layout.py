@@ -1,6 +1,5 @@
 """The rows of a difference-in-differences design, by group, period and covariate cell."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,33 +7,21 @@ import pandas as pd
 
 from cipy._typing import Array
 from cipy.design.design import Design, Grouping
-from cipy.design.treatment import affirmative
 from cipy.errors import DataError, listing
 from cipy.formula.frames import sort_key
+from cipy.formula.labels import affirmative, natural_order
 from cipy.formula.matrices import level_name
 from cipy.numerics.linear import distinct_rows
 
 MAX_CELLS = 1_000
-
-_SEQUENCES = (("pre", "post"), ("before", "after"), ("baseline", "midline", "endline"))
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_SORTABLE_DATES = (re.compile(r"\d{4}-\d\d(-\d\d)?"), re.compile(r"\d{4}[ -]?q[1-4]"))
 
 
 def _chronology(time: Grouping) -> Array:
     """The positions of the period's labels, earliest first."""
     if time.ordered:
         return np.arange(len(time.labels))
-    words = [str(label).strip().casefold() for label in time.labels]
-    if all(map(_NUMBER.fullmatch, words)):
-        return np.argsort([float(word) for word in words])
-    if any(all(map(date.fullmatch, words)) for date in _SORTABLE_DATES):
-        return np.argsort([re.sub(r"\D", "", word) for word in words])
-    for sequence in _SEQUENCES:
-        if set(words) <= set(sequence):
-            return np.argsort([sequence.index(word) for word in words])
-    if len(words) == 2 and set(words) in ({"no", "yes"}, {"false", "true"}):
-        return np.argsort(words)
+    if (natural := natural_order(time.labels)) is not None and not natural[1]:
+        return np.array(natural[0])
     raise DataError(
         f"The order of the periods in {time.name} cannot be told from "
         f"{listing(map(repr, time.labels))}. Give {time.name} as numbers, dates or an ordered "

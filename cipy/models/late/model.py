@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cipy.errors import CipyError, Note, listing
+from cipy.estimation.checks import well_filled
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.grids import Grid, outcome_thresholds
 from cipy.models.base import Model
@@ -24,7 +25,7 @@ class LATE(Model[ComplierResults]):
         Outcome thresholds, as in ``CopulaIV``.
     between
         The two instrument values between which compliers change their treatment. The default is
-        the two with the least and the most treatment.
+        the two with the least and the most treatment, of those with 20 rows or more.
     """
 
     method = "late"
@@ -49,16 +50,19 @@ class LATE(Model[ComplierResults]):
             [np.eye(len(known))[values.codes], design.x[:, 1:] / design.x[:, 1:].std(0)]
         )
         pull = np.linalg.lstsq(matrix * root[:, None], design.d * root, rcond=None)[0][: len(known)]
-        pair = np.argsort(pull)[[0, -1]].tolist()
+        filled = [k for k in np.argsort(pull) if well_filled(design, values.codes == k)]
+        ranked = filled if len(filled) > 1 else list(np.argsort(pull))
+        pair = [ranked[0], ranked[-1]]
         if self.between is not None:
             pair = sorted(design.instrument_pair("between", self.between))
         low, high = (values.codes == number for number in sorted(pair, key=pull.__getitem__))
         if len(known) > 2 and self.between is None:
+            among = f", of the {len(ranked)} that have enough rows" * (len(ranked) < len(known))
             notes.append(
                 Note(
                     f"{instrument} has {len(known)} values. The data chose the two with the least "
-                    "and the most treatment, and the intervals take that choice as given. Name "
-                    "them in advance with between=.",
+                    f"and the most treatment{among}, and the intervals take that choice as given. "
+                    "Name them in advance with between=.",
                     "note",
                 )
             )

@@ -133,7 +133,7 @@ class Propensity:
             return self._given
         design, weights = self.design, self.design.weights
         residuals = design.d - self.binary.predict(self._matrix, self.binary.fit(weights)[0])
-        rows = np.flatnonzero(design.units % -(-design.nobs // _MAX_VALIDATED) == 0)
+        rows = np.flatnonzero(design.units[0] % -(-design.nobs // _MAX_VALIDATED) == 0)
 
         def loss(pair: tuple[float, float]) -> float:
             errors = residuals[rows] - BinnedSmoother(design, pair).smooth(

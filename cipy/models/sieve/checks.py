@@ -49,7 +49,7 @@ class RankCondition:
         inside = (doses >= cell.d.min()) & (doses < cell.d.max())
         if cell.instrument_terms.names and cell.sampling.nunits > 1:
             stages = linear_stages(cell, (cell.d <= dose for dose in doses[inside]))
-            strengths[inside] = [stage.statistic for stage in stages]
+            strengths[inside] = [stage.strength for stage in stages]
         return strengths
 
     def _overlap(self, rows: Array, doses: Array) -> Array:

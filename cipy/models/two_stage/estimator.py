@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, fdtrc, stdtrit
 
 from cipy._typing import Array, Parameters
@@ -16,15 +17,20 @@ from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.first_stage import (
     WEAK_F,
     conditional_strengths,
+    orthonormal_instruments,
     strength_check,
     weakness_check,
 )
 from cipy.estimation.functionals import Functional, Influence
-from cipy.numerics.linear import Basis, orthonormaliser
+from cipy.numerics.linear import Basis, cross_product
 from cipy.numerics.noise import Noise
 
 #: A canonical correlation between the treatment's terms and the instruments under this is zero.
 _UNRELATED = 1e-8
+
+
+def _cross(left: Array, right: Array, weights: Array) -> Array:
+    return cross_product(left, right, weights) / weights.sum()
 
 
 class TwoStageEstimator(Estimator):
@@ -46,26 +52,26 @@ class TwoStageEstimator(Estimator):
         super().__init__(design, np.array([design.y.min()]), doses)
         self.names = [*design.x_names, *design.treatment_terms.names]
         self.split = design.x.shape[1]
+        self.y = design.absorbed.within(design.y)
 
     @cached_property
     def _coordinates(self) -> tuple[Array, Array, Array]:
         """Orthonormal instruments and regressors, and the map back to the regressors' units."""
         design = self.design
-        exogenous, structural = design.exogenous(), design.structural()
+        structural = design.absorbed.within(design.structural())
         basis = Basis(structural, design.weights)
         if not basis.kept.all():
             raise IdentificationError(
                 f"The other terms explain {listing(np.array(self.names)[~basis.kept])}, so it has "
                 "no coefficient of its own. Leave it out of the formula."
             )
-        instruments = exogenous @ orthonormaliser(exogenous, design.weights)
-        return instruments, structural @ basis.transform, basis.transform
+        return orthonormal_instruments(design)[0], structural @ basis.transform, basis.transform
 
     def _projection(self, weights: Array) -> Array:
         """The first stage: orthonormal regressors on orthonormal instruments."""
         instruments, regressors, _ = self._coordinates
-        weighted = instruments.T * (weights / weights.sum())
-        return np.linalg.lstsq(weighted @ instruments, weighted @ regressors, rcond=1e-11)[0]
+        sides = (_cross(instruments, own, weights) for own in (instruments, regressors))
+        return np.linalg.lstsq(next(sides), next(sides), rcond=1e-11)[0]
 
     @cached_property
     def _fitted(self) -> Array:
@@ -85,19 +91,23 @@ class TwoStageEstimator(Estimator):
                 "squares needs an instrument that moves each. Use fewer terms in the treatment, "
                 "or more in the instrument, as in z:x or C(z)."
             )
-        root = np.sqrt(weights)
-        fitted = (instruments @ projection) * root[:, None]
-        inside = np.linalg.lstsq(fitted, design.y * root, rcond=1e-11)[0]
+        sizes, axes = np.linalg.eigh(_cross(instruments, instruments, weights))
+        axes, roots = axes[:, sizes > 1e-11 * sizes[-1]], np.sqrt(sizes[sizes > 1e-11 * sizes[-1]])
+        outcome = (weights * self.y) @ instruments @ axes / roots / weights.sum()
+        inside = np.linalg.lstsq((axes * roots).T @ projection, outcome, rcond=1e-11)[0]
         return {"outcome.coef": transform @ inside}
 
     def residuals(self, parameters: Parameters) -> Array:
         """The outcome equation's errors."""
-        return self.design.y - self.design.structural() @ parameters["outcome.coef"]
+        _, regressors, transform = self._coordinates
+        return self.y - regressors @ solve_triangular(transform, parameters["outcome.coef"])
 
     def _score_influence(self, parameters: Parameters, directions: Array) -> Influence:
         """The influence of some combinations of the coefficients."""
         fitted, residuals = self._fitted, self.residuals(parameters)
-        bread = self._coordinates[2] @ np.linalg.inv((fitted.T * self.design.weights) @ fitted)
+        bread = self._coordinates[2] @ np.linalg.inv(
+            cross_product(fitted, fitted, self.design.weights)
+        )
         loadings = (directions @ bread).T
         return Influence(len(directions), lambda r: residuals[r, None] * (fitted[r] @ loadings))
 
@@ -128,23 +138,37 @@ class TwoStageEstimator(Estimator):
 
     def means(self, doses: Array, contrast: Array) -> Functional:
         """Contrasts of the mean outcome at some doses, averaged over the covariates."""
+        design, levels = self.design, contrast.sum(axis=1)
+        # The fixed effects are part of a mean, and cancel from a difference.
+        absorbed = design.absorbed if np.abs(levels).max() > 1e-9 * np.abs(contrast).max() else None
+
+        def effects(parameters: Parameters) -> Array:
+            if not absorbed:
+                return np.zeros(design.nobs)
+            return absorbed.between(design.y - design.structural() @ parameters["outcome.coef"])
 
         def value(parameters: Parameters, weights: Array, target: Target) -> Array:
             columns, multiples = self._loadings(target, doses, contrast)
             if not (weights := target.weigh(weights)).any():
                 raise IdentificationError("The subgroup has no rows. Widen it.")
-            return multiples @ (weights @ columns / weights.sum() * parameters["outcome.coef"])
+            total = multiples @ (weights @ columns * parameters["outcome.coef"])
+            return (total + levels * (weights @ effects(parameters))) / weights.sum()
 
         def influence(parameters: Parameters, target: Target) -> Influence:
-            design, (columns, multiples) = self.design, self._loadings(target, doses, contrast)
+            columns, multiples = self._loadings(target, doses, contrast)
             share = target.weigh(np.ones(design.nobs)) / target.weigh(design.weights).sum()
-            centre = (share * design.weights) @ columns
-            fitting = self._score_influence(parameters, multiples * centre)
+            centre, own = (share * design.weights) @ columns, effects(parameters)
+            directions, own = multiples * centre, share * (own - (share * design.weights) @ own)
+            if absorbed:
+                spread = absorbed.between(share)
+                directions -= np.outer(levels, (spread * design.weights) @ design.structural())
+                own += spread * self.residuals(parameters)
+            fitting = self._score_influence(parameters, directions)
             slopes = (multiples * parameters["outcome.coef"]).T
 
             def rows(chosen: Array) -> Array:
                 averaging = share[chosen, None] * ((columns[chosen] - centre) @ slopes)
-                return averaging + fitting.rows(chosen)
+                return averaging + np.outer(own[chosen], levels) + fitting.rows(chosen)
 
             return Influence(len(multiples), rows)
 
@@ -168,11 +192,11 @@ class TwoStageEstimator(Estimator):
     def _robust_set(self) -> str:
         """Anderson and Rubin's 95% set, for one treatment term and one instrument term."""
         design, instruments = self.design, self._coordinates[0]
-        both = np.column_stack([design.y, design.treatment_terms.matrix()])
-        slopes = (instruments.T * design.weights) @ both / design.nobs
+        both = design.absorbed.within(np.column_stack([design.y, design.treatment_terms.matrix()]))
+        slopes = _cross(instruments, both, design.weights)
         sampling, shares = design.sampling, design.weights[:, None] / design.nobs
         scores = shares * instruments[:, -1:] * (both - instruments @ slopes)
-        variance = sampling.small_sample_factor(instruments.shape[1]) * sampling.covariance(scores)
+        variance = design.small_sample_factor(instruments.shape[1]) * sampling.covariance(scores)
         # The set is where (reduced form - c * first stage)^2 is under t^2 times its variance.
         form = (
             np.outer(slopes[-1], slopes[-1]) - stdtrit(sampling.nunits - 1, 0.975) ** 2 * variance
@@ -234,10 +258,10 @@ class TwoStageEstimator(Estimator):
             raise IdentificationError(
                 f"The instruments determine {design.treatment.name}, so nothing is left to test."
             )
-        errors = design.y - matrix @ ((design.weights * design.y) @ matrix / design.nobs)
-        statistic = self._quadratic_form(own, design.y, errors) / own.shape[1]
-        statistic /= design.sampling.small_sample_factor(matrix.shape[1])
-        dof = design.sampling.residual_dof(matrix.shape[1])
+        errors = self.y - matrix @ ((design.weights * self.y) @ matrix / design.nobs)
+        statistic = self._quadratic_form(own, self.y, errors) / own.shape[1]
+        statistic /= design.small_sample_factor(matrix.shape[1])
+        dof = design.absorbed.residual_dof(matrix.shape[1])
         return statistic, float(fdtrc(own.shape[1], dof, statistic))
 
     def overidentification(self, parameters: Parameters) -> tuple[float, float]:
@@ -250,4 +274,5 @@ class TwoStageEstimator(Estimator):
                 "exactly. A test needs several instruments, or C(z) for one with several values."
             )
         statistic = self._quadratic_form(self._coordinates[0] @ spare, residuals, residuals)
+        statistic *= design.absorbed.shrinkage
         return statistic, float(chdtrc(spare.shape[1], statistic))

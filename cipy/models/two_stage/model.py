@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cipy.design.design import Design
 from cipy.errors import Note
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.grids import dose_grid
@@ -23,6 +24,9 @@ class TwoStageLeastSquares(Model[TwoStageResults]):
     method = "2sls"
     _results = TwoStageResults
     _reader = TwoStageReader
+
+    def _absorbing(self) -> Design:
+        return self.design
 
     def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         return TwoStageEstimator(self.design, dose_grid(self.design, None, notes))

@@ -20,10 +20,13 @@ class TwoStageReader(Reader):
 
     def _intervals(self, functional: Functional, target: Target) -> Intervals:
         sample = self.fit.sample(functional, target)
+        if self.design.absorbed:  # draws from residuals lack what the effects took from them
+            value, scale = sample.value, self.design.absorbed.shrinkage**-0.5
+            sample = sample.map(lambda own: value + scale * (own - value))
         if sample.draws is None or sample.refit or functional.influence is None:
             return Intervals(sample)
         influence = functional.influence(self.fit.parameters, target)
-        factor = self.design.sampling.small_sample_factor(len(self.estimator.names))
+        factor = self.design.small_sample_factor(len(self.estimator.names))
         return Intervals(sample, np.sqrt(factor * multiplier.variances(self.design, influence)))
 
     def means(self, target: Target, curves: Curves) -> Intervals:
@@ -40,6 +43,7 @@ class TwoStageReader(Reader):
         if not draws.reps or draws.refit:
             return line
         kind = "clustered" if self.design.sampling.clustered else "robust (HC1)"
+        kind = kind if self.design.sampling.strata_name is None else "stratified"
         return f"{kind} standard errors; bands by {line}"
 
 

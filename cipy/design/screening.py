@@ -1,0 +1,95 @@
+"""Labels and terms that would be read in a way that the user did not mean."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cipy.errors import DataError, FormulaError, Note, listing
+from cipy.formula.columns import id_notes
+from cipy.formula.expressions import Categories, Expression
+from cipy.formula.frames import KeptRows
+from cipy.formula.labels import are_times, lookalikes, natural_order, non_answers
+from cipy.formula.matrices import Values, reads_neighbours
+from cipy.formula.syntax import Roles, factors_of
+
+
+def screen(
+    roles: Roles, values: Values, rows: KeptRows, context: Mapping[str, Any], notes: list[Note]
+) -> None:
+    """Refuse what is surely a mistake, and warn of what may be one."""
+    instruments = factors_of(split.own for split in roles.instrument_terms)
+    gaps = rows.total - len(rows.frame)
+    for factor, value in values.items():
+        if gaps and reads_neighbours(factor, value, rows.frame, context):
+            raise FormulaError(
+                f"{factor.text} depends on the order of the rows, and {gaps:,} "
+                f"rows were dropped, so it would reach across them. Compute it from "
+                f"{listing(factor.columns)} as a column first."
+            )
+        if not isinstance(value, Categories):
+            continue
+        labels = value.values.categories.tolist()
+        if factor in factors_of(roles.absorbed):
+            notes += id_notes(factor.text, labels)
+        elif isinstance(labels[0], str):
+            _check_lookalikes(factor, labels, factor in roles.covariate_factors(), notes)
+            needs_order = factor in roles.treatment or factor in roles.did[1:]
+            if needs_order or factor is roles.outcome:
+                _refuse_non_answers(factor, labels)
+            elif factor in [*instruments, *roles.did]:
+                notes += id_notes(factor.text, labels) if non_answers(labels) else []
+            if needs_order:
+                _check_order(factor, value.values, notes)
+            elif not factor.categorical and factor not in roles.did:
+                _note_times(factor, labels, notes)
+
+
+def _check_lookalikes(
+    factor: Expression, labels: list[str], covariate: bool, notes: list[Note]
+) -> None:
+    if not (similar := lookalikes(labels)):
+        return
+    message = f"{factor.text} has values that differ only by case, spaces or encoding"
+    if covariate and factor.categorical:
+        notes.append(Note(f"{message}, and they count as different: {listing(similar)}."))
+        return
+    mend = "Clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
+    mend += f" If they do differ, write C({factor.text})." * covariate
+    raise DataError(f"{message}: {listing(similar)}. {mend}")
+
+
+def _refuse_non_answers(factor: Expression, labels: list[str]) -> None:
+    if blanks := non_answers(labels):
+        raise DataError(
+            f"{factor.text} has the label {listing(blanks)}, which is no value and has no place in "
+            "its order. Make those rows missing, as with .cat.remove_categories(), or recode it "
+            "as numbers."
+        )
+
+
+def _note_times(factor: Expression, labels: list[str], notes: list[Note]) -> None:
+    if len(labels) > 2 and are_times(labels):
+        message = (
+            f"{factor.text} holds dates or times as text ({listing(map(repr, labels), 2)}), and "
+            "each became a dummy. For a quantity, turn it into numbers, as with pd.to_datetime "
+            f"and .dt.year. For dummies, write C({factor.text})."
+        )
+        notes.append(Note(message))
+
+
+def _check_order(factor: Expression, values: pd.Categorical, notes: list[Note]) -> None:
+    """``ordered=True`` alone sorts text, which says nothing about time or amount."""
+    labels = values.categories.tolist()
+    if not values.ordered or labels != sorted(labels):
+        return
+    problem = f"The order of {factor.text} is alphabetical ({listing(labels)})"
+    mend = "Declare it with pd.Categorical(..., categories=[...], ordered=True), or use numbers."
+    if (natural := natural_order(labels)) is None:
+        notes.append(Note(f"{problem}, and is used as it stands.", "note"))
+    elif (order := natural[0]) != sorted(order):
+        problem += f", but its labels suggest {listing(labels[k] for k in order)}. {mend}"
+        if not natural[1] or np.sum(np.diff(order) != 1) > 1:
+            raise DataError(problem)
+        notes.append(Note(problem))  # December can come before January

@@ -1,0 +1,74 @@
+"""Whether the fields of a file, in the newest format, agree with one another."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cipy.inference.plan import MAX_REPS
+from cipy.limits import MAX_COLUMNS
+from cipy.storage.archive import Document
+
+
+def _need(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(f"its {what} do not fit the rest")
+
+
+def _codes(document: Document) -> list[Any]:
+    design, sampling = document["design"], document["sampling"]
+    strata = [] if sampling["strata"] is None else [sampling["strata"]]
+    groups = [part["codes"] for part in design["did"]]
+    return [*sampling["clusters"], *strata, *design["absorbed"]["factors"], *groups]
+
+
+def _by_row(document: Document) -> Iterator[tuple[Any, tuple[int, ...], str]]:
+    """Each array over the rows, with the rest of its shape and the kinds of type it may have."""
+    design = document["design"]
+    yield design["x"], (len(design["x_names"]),), "f"
+    yield from (
+        (own, (), "f") for own in (design["y"], design["d"], document["sampling"]["weights"])
+    )
+    yield from ((own, (), "iu") for own in (design["positions"], *_codes(document)))
+    for block in design["treatment_terms"], design["instrument_terms"]:
+        yield block["base"], (min(block["base"].shape[1], len(block["names"])),), "f"
+        yield block["modifier"], (len(block["modifier_names"]),), "f"
+    for frame in design["frame"], design["instruments"]:
+        for own in frame["columns"].values():
+            yield (own["codes"] if isinstance(own, dict) else own), (), "fiuMm"
+
+
+def check_shapes(document: Document) -> int:
+    """Check what needs no array's values. Gives the bytes of the arrays that run over the rows."""
+    design, draws = document["design"], document["draws"]
+    rows, total = len(design["y"]), 0
+    for array, rest, kinds in _by_row(document):
+        _need(array.shape == (rows, *rest) and array.dtype.kind in kinds, "arrays")
+        total += array.nbytes
+    _need(design["frame"]["rows"] == design["instruments"]["rows"] == rows, "rows")
+    _need(type(design["total_rows"]) is int and design["total_rows"] >= rows, "rows")
+    _need(len(design["x_terms"]) == len(design["x_names"]) <= 3 * MAX_COLUMNS, "covariates")
+    texts = design["formula"], design["outcome"], *design["x_names"], *design["x_terms"]
+    _need(all(isinstance(text, str) for text in texts), "names")
+    _need(set(design["covariate_columns"]) <= set(design["frame"]["columns"]), "covariates")
+    _need(isinstance(design["context"], dict), "names")
+    _need(type(draws["reps"]) is int and 0 <= draws["reps"] <= MAX_REPS, "draws")
+    _need(type(draws["seed"]) is int and draws["seed"] >= 0, "draws")
+    parameters = document["parameters"]
+    _need(all(isinstance(own, np.ndarray) for own in parameters.values()), "estimates")
+    if draws["scheme"] == "refits":
+        count = len(draws["numbers"])
+        shapes = {name: (count, *own.shape) for name, own in parameters.items()}
+        _need(shapes == {name: own.shape for name, own in draws["solutions"].items()}, "draws")
+        _need(
+            count <= draws["reps"] and all(len(k) == count for k in draws["kept"].values()), "draws"
+        )
+    return total
+
+
+def check_values(document: Document) -> Document:
+    """Check the arrays that others are indexed or divided by."""
+    rows, weights = len(document["design"]["y"]), document["sampling"]["weights"]
+    _need(all(own.min() >= 0 and own.max() < rows for own in _codes(document)), "groups")
+    _need((weights >= 0.0).all() and abs(weights.mean() - 1.0) < 1e-6, "weights")
+    return document
