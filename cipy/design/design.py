@@ -205,7 +205,8 @@ class Design:
         order = np.argsort(self.y[rows])
         if np.diff(self.y[rows][order]).all():
             return order
-        keys = [*last, *self.instrument_terms.base.T, *self.x.T, self.d, self.y]
+        written = self.x.T[: self.x.shape[1] - self.stand_ins]
+        keys = [*last, *self.instrument_terms.base.T, *written, self.d, self.y]
         return np.lexsort([key[rows] for key in keys])
 
     @cached_property

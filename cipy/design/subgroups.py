@@ -1,9 +1,9 @@
 """Covariates chosen after the fit: ``where=``, ``at=`` and ``dependence=``."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from cipy._typing import Array
 from cipy.design.build import modifiers
 from cipy.design.design import Block, Design
 from cipy.errors import CipyError, DataError, FormulaError, Note, listing, suggest, user_frame
+from cipy.formula.columns import clean_column
 from cipy.formula.expressions import Categories, Expression
-from cipy.formula.frames import is_categorical
+from cipy.formula.frames import Table, is_categorical
 from cipy.formula.labels import affirmative
 from cipy.formula.matrices import Columns, Value, Values, factor_value, materialise
 from cipy.formula.numbers import as_typed
@@ -55,7 +56,19 @@ def not_a_covariate(design: Design, name: str, option: str) -> DataError:
     )
 
 
-def rows_where(design: Design, where: str) -> Array:
+class Subgroup(NamedTuple):
+    """Some rows, and their condition in words."""
+
+    mask: Array
+    text: str
+
+
+def subgroup(design: Design, where: str | Subgroup) -> Subgroup:
+    """The rows that a user's ``where=`` selects."""
+    return where if isinstance(where, Subgroup) else Subgroup(_rows_where(design, where), where)
+
+
+def _rows_where(design: Design, where: str) -> Array:
     """The rows that satisfy a condition on the covariates, in the syntax of ``DataFrame.query``."""
     if not isinstance(where, str):
         raise CipyError(f"where must be text such as 'age < 30', not {type(where).__name__}.")
@@ -85,35 +98,73 @@ def rows_where(design: Design, where: str) -> Array:
     return mask.to_numpy(dtype=bool)
 
 
-def _set_column(design: Design, name: str, value: Any) -> pd.Series:
-    if name not in design.covariate_columns:
-        raise not_a_covariate(design, name, "at")
-    column, value = design.frame[name], as_typed(value)
-    if np.ndim(value):
-        raise DataError(f"at= takes one value of {name}. Call once for each value.")
+def _as_fitted(design: Design, name: str, values: list[Any], option: str) -> pd.Series:
+    """New values of a covariate, in the type of its fitted column."""
+    column = design.frame[name]
     if is_categorical(column):
         levels = list(column.cat.categories)
-        if value not in levels and len(levels) == 2 and value in (0, 1):
-            yes = affirmative(column.array)
-            value = value if yes is None else levels[yes if value else 1 - yes]
-        if value not in levels:
-            raise _unseen(name, value, levels)
-        return pd.Series([levels[levels.index(value)]], dtype=column.dtype).repeat(len(column))
+        known = {level: level for level in levels}
+        if len(levels) == 2 and (yes := affirmative(column.array)) is not None:
+            known = {0: levels[1 - yes], 1: levels[yes]} | known
+        if unseen := [own for own in values if own not in known and str(own) not in known]:
+            raise _unseen(name, unseen[0], levels, option)
+        return pd.Series([known.get(own, str(own)) for own in values], dtype=column.dtype)
     try:
-        filled = pd.Series([value]).astype(column.dtype).repeat(len(column))
-        if filled.isna().any():
+        filled = pd.Series(values).astype(column.dtype)
+        if filled.isna().any() or (column.dtype.kind == "f" and np.isinf(filled).any()):
             raise ValueError
     except (TypeError, ValueError):
-        raise DataError(f"at= gives {name} the value {value!r}. Give it a number.") from None
-    if not column.min() <= filled.iloc[0] <= column.max():
+        shown = listing(map(repr, dict.fromkeys(values)), 3)
+        raise DataError(f"{option} gives {name} the value {shown}. Give it a number.") from None
+    if len(outside := filled[(filled < column.min()) | (filled > column.max())]):
         span = listing([column.min(), column.max()]).replace(", ", " to ")
-        Note(f"at= sets {name} to {value}, outside the data ({span}): this extrapolates.").issue()
+        shown = listing(outside.tolist(), 3)
+        Note(
+            f"{option} sets {name} to {shown}, outside the data ({span}): this extrapolates."
+        ).issue()
     return filled
 
 
-def _unseen(name: str, value: Any, levels: list[Any]) -> DataError:
+def _set_column(design: Design, name: str, value: Any) -> pd.Series:
+    if name not in design.covariate_columns:
+        raise not_a_covariate(design, name, "at")
+    if np.ndim(value) or not isinstance(value, Hashable):
+        raise DataError(f"at= takes one value of {name}. Use predict() for several.")
+    return _as_fitted(design, name, [as_typed(value)], "at=").repeat(design.nobs)
+
+
+def covariate_rows(design: Design, data: Any) -> pd.DataFrame:
+    """The covariates of a new table, in the types of the fitted columns."""
+    table, columns = Table(data), {}
+    if not design.covariate_columns:
+        raise DataError("The formula has no covariates, so every row has the effect of ate().")
+    for name in design.covariate_columns:
+        if name not in table.names:
+            raise DataError(
+                f"The frame lacks the covariate {name}.{suggest(name, table.names)} predict() "
+                f"needs all of {listing(design.covariate_columns, 12)}; to set only some, use at=."
+            )
+        values = clean_column(table[name], [], as_labels=is_categorical(design.frame[name]))
+        if values.isna().any() or not len(values):
+            raise DataError(
+                f"{name} is missing in {values.isna().sum():,} of the frame's {len(values):,} "
+                "rows. predict() needs complete rows: fill them in, or drop them."
+            )
+        columns[name] = _as_fitted(design, name, values.tolist(), "The frame")
+    return pd.DataFrame(columns)
+
+
+def design_with_rows(design: Design, rows: pd.DataFrame) -> Design:
+    """The design whose first rows have the covariates of some ``covariate_rows``."""
+    rest = design.frame.loc[len(rows) :, list(rows)]
+    moved = pd.concat([rows, rest], ignore_index=True) if len(rest) else rows
+    frame = design.frame.assign(**{str(name): own.array for name, own in moved.items()})
+    return _recoded(design, frame, list(rows))
+
+
+def _unseen(name: str, value: Any, levels: list[Any], option: str = "at=") -> DataError:
     return DataError(
-        f"at= gives {name} the level {value!r}, which the data does not have."
+        f"{option} gives {name} the level {value!r}, which the data does not have."
         f"{suggest(value, levels)} Choose from {listing(levels, 12)}."
     )
 

@@ -167,6 +167,10 @@ class Average:
             for k, index in enumerate(self.indexes)
         ]
 
+    def with_slopes(self, indexes: list[Array]) -> tuple[Array, Sequence[Array]]:
+        """The function at some rows, and its derivative in each index."""
+        return self.slopes(*indexes) if self.slopes else self._differences(self.function, indexes)
+
     def linearise(
         self, number: int, parameters: Parameters, weights: Array, target: Target
     ) -> tuple[Array, Array, list[Load]]:
@@ -175,9 +179,7 @@ class Average:
         totals: list[Any] = [0.0, 0.0]
         gradients: list[list[Any]] = [[0.0] * len(self.indexes) for _ in totals]
         for weight, matrices, indexes in self.walk(parameters, weights, target):
-            top = (
-                self.slopes(*indexes) if self.slopes else self._differences(self.function, indexes)
-            )
+            top = self.with_slopes(indexes)
             bottom = self._differences(self.mass, indexes) if self.mass else (_ONE, ())
             for side, (values, slopes) in enumerate((top, bottom)):
                 totals[side] += _total(weight, values)
@@ -280,7 +282,9 @@ def averaged(
                 return None
             return np.array([own.disorder(parameters, weights, target) for own in averages])
 
-        return Functional(method.__name__, (*args, *kwargs.values()), value, influence, falls)
+        return Functional(
+            method.__name__, (*args, *kwargs.values()), value, influence, falls, listed
+        )
 
     return bound
 

@@ -1,6 +1,6 @@
 """Functionals: what a solution says about a target, with no further fitting."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -40,6 +40,8 @@ class Functional:
     influence: Callable[[Parameters, Target], Influence] | None = None
     #: For distribution functions, ``grids.disorder`` of the fits before they were sorted.
     disorder: Callable[[Parameters, Target], Array | None] = lambda parameters, target: None
+    #: For one that is made of ``averages.Average``s, those of a target.
+    averages: Callable[[Target], Sequence[Any]] | None = None
 
     @property
     def key(self) -> Hashable:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence, Sized
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _DOSE_LEVELS = np.array([0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.9
 #: The default grid splits an interval that is wider than this many mean absolute residuals, while
 #: each piece keeps some rows, and until about this many thresholds are added.
 _WIDEST, _ROWS_BETWEEN, _MOST_ADDED = 0.8, 25, 300
+_SUPPORT_POINTS = 800
 _GUARD = 1e-10  # keeps a share that equals a level, but for rounding, on the same side
 
 
@@ -204,6 +205,15 @@ def disorder(cdf: Array) -> Array:
     return np.maximum.accumulate(cdf, axis=-1) - lowest_after
 
 
+class Support(NamedTuple):
+    """Points that stand for the observed outcomes."""
+
+    values: Array
+    interval: Array  #: between thresholds
+    mass: Array
+    noise: Array  #: the standard error of the mass's logarithm
+
+
 class OutcomeGrid:
     """Reads a distribution that is known at thresholds.
 
@@ -290,6 +300,40 @@ class OutcomeGrid:
     def mean_weights(self) -> Array:
         """A distribution times these is its mean, up to a constant."""
         return -np.diff(self._interval_means[0])
+
+    def mean_errors(self, cdf: Array, normals: Array) -> Array:
+        """Draws by distributions: how far the noise in the intervals' means moves each mean."""
+        return (normals * self._interval_means[1]) @ np.diff(self._closed(cdf), axis=-1).T
+
+    @cached_property
+    def support(self) -> Support:
+        """About a thousand points that stand for the observed outcomes, finest in the tails."""
+        values, codes = self.values, np.searchsorted(self.values, self.y)
+        starts = np.arange(len(values))
+        if len(values) > _SUPPORT_POINTS:
+            tails = np.geomspace(1e-7, 0.01, 60)
+            levels = np.r_[tails, np.linspace(0.0, 1.0, _SUPPORT_POINTS), 1.0 - tails]
+            starts = np.unique(np.r_[self.starts, np.searchsorted(self.shares, levels)])
+            starts = starts[starts < len(values)]
+        point = np.searchsorted(starts, codes, "right") - 1
+        mass, interval = (
+            np.bincount(point, self.weights),
+            np.searchsorted(self.thresholds, values[starts]),
+        )
+        means = np.bincount(point, self.weights * self.y) / mass
+        noise = np.sqrt(np.log1p(np.bincount(point, self.weights**2) / mass**2))
+        return Support(values if len(starts) == len(values) else means, interval, mass, noise)
+
+    def probabilities(self, cdf: Array, normals: Array | float = 0.0) -> Array:
+        """Those of the ``support``, under proper distribution functions.
+
+        ``normals`` move the shape inside each interval by its sampling error.
+        """
+        own = self.support
+        mass = own.mass * np.exp(own.noise * normals)
+        mass /= np.bincount(own.interval, mass)[own.interval]
+        chances = np.diff(self._closed(cdf), axis=-1)[..., own.interval] * mass
+        return chances / chances.sum(axis=-1, keepdims=True)
 
     def means(self, cdf: Array, normals: Array | float = 0.0) -> Array:
         """Means of distributions. ``normals`` move each interval's mean by its standard error."""

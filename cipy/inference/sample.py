@@ -16,6 +16,8 @@ class Sample:
     draws: Array | None = None
     refit: bool = False  #: refit draws can have outliers, so their spread is measured robustly
     dof: float = np.inf  #: one less than the number of clusters
+    #: Samples with the same source have joint draws. None is joint with no other.
+    source: str | None = None
 
     def map(self, function: Callable[[Array], Array]) -> "Sample":
         """Apply a function of the trailing axes to the estimate and to the draws."""

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     MULTIPLIERS = 5
     SIGNS = 6
     PRIORS = 7
+    SHAPES = 8
 
 
 class Noise:

@@ -17,6 +17,7 @@ class Labels:
     steps: bool = False  #: whether the curve is constant between its points
     notes: tuple[str, ...] = ()
     quantity: str = ""  #: ``value`` without whom it is about, where that differs
+    marks: Mapping[str, float] = field(default_factory=dict)  #: named drifts, for a plot to show
 
 
 def coordinate_text(value: Any) -> str:

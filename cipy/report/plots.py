@@ -125,6 +125,9 @@ def finish(
     ax.set_xlabel(literal(labels.coordinates.get(x or "", (x or "").capitalize())))
     ax.set_ylabel(literal(labels.value), wrap=True)
     colour = "0.2" if handles else COLOURS[0]
+    for name, place in labels.marks.items():
+        if x == "drift" and not points and ax.dataLim.x0 <= place <= ax.dataLim.x1:
+            handles.append(ax.axvline(place, color=COLOURS[1], ls="--", lw=1.2, label=name))
     if sets:
         handles.append(Patch(color=colour, lw=0, alpha=1.0 if points else 0.6, label=sets))
     if alpha is not None:

@@ -40,9 +40,10 @@ def comparators(method: str, headline: Headline, companions: Companions) -> Esti
         draws = values + (draws - values) / np.sqrt(1.0 + 1.0 / own.dof)
     errors = np.concatenate([part.std_err for part in parts.values()])
     rows = pd.concat([headline.curves.coordinates.assign(estimator=name) for name in parts])
+    source = None if headline.fit.legacy else own.sample.source
     what = headline.average.labels.quantity
     return Estimate(
-        Intervals(Sample(values, draws, own.sample.refit, own.dof), errors),
+        Intervals(Sample(values, draws, own.sample.refit, own.dof, source), errors),
         rows[["estimator", "d1", "d0"]],
         Labels(what, what),
     )

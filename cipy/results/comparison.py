@@ -12,8 +12,9 @@ from cipy.errors import CipyError, IdentificationError, Note, check_flag, listin
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.first_stage import linear_stages
 from cipy.report.tables import Bracketed, Exact, Report, Section, Span, Starred, Tabular, frame_rows
+from cipy.results.contents import Contents
 from cipy.results.estimands import QUANTILES
-from cipy.results.estimate import Contents, contents_of
+from cipy.results.estimate import contents_of
 from cipy.results.headline import Headline
 from cipy.results.results import Results, headline_of, plotted
 

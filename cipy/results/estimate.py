@@ -1,46 +1,24 @@
 """An estimand's values, with its draws, intervals, tests, table and plot."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cipy._typing import Array
-from cipy.errors import CipyError, check_choice, check_number
+from cipy.errors import CipyError, check_choice
 from cipy.inference.intervals.base import HypothesisTest, Intervals, covariance
 from cipy.report.estimates import estimate_report
 from cipy.report.labels import Labels
 from cipy.report.tables import Report, Tabular, frame_rows
+from cipy.results import arithmetic
+from cipy.results.contents import Contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Contents(NamedTuple):
-    """What an estimate is made of."""
-
-    intervals: Intervals
-    coordinates: pd.DataFrame
-    labels: Labels
-    #: Makes the intervals that hold under a weak instrument, where the estimand can have them.
-    anderson_rubin: Callable[[], Intervals] | None = None
-
-    def frame(self, alpha: float, *, pvalues: bool = True) -> pd.DataFrame:
-        """The table. Plots leave out the p-values, which can take long to find."""
-        alpha, intervals = check_number("alpha", alpha, 0.0, 1.0, strict=True), self.intervals
-        limits = (*intervals.pointwise(alpha), *intervals.uniform(alpha))
-        return self.coordinates.assign(
-            estimate=intervals.values.copy(),
-            std_err=intervals.std_err.copy(),
-            pvalue=intervals.pvalues() if pvalues else np.nan,
-            **dict(zip(("ci_lower", "ci_upper", "band_lower", "band_upper"), limits, strict=True)),
-            **{name: column.copy() for name, column in intervals.columns().items()},
-        )
-
-    def notes(self) -> list[str]:
-        """What stands under the table."""
-        return [*self.labels.notes, *self.intervals.remarks()]
 
 
 class Estimate(Tabular):
@@ -88,6 +66,52 @@ class Estimate(Tabular):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.values, dtype=dtype)
+
+    # Above NumPy's numbers and below its arrays, so that each on the left acts as on the right.
+    __array_priority__ = -1.0
+
+    def _with(self, other: Any, operation: Any, scaled: Callable[[float], Contents]) -> Any:
+        """With a number the result is an estimate. With an array it is an array of values."""
+        if isinstance(other, np.ndarray):
+            return operation(self.values, other)
+        return Estimate(*scaled(float(other))) if isinstance(other, Real) else NotImplemented
+
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        own = self._contents
+        if isinstance(other, Estimate):
+            return Estimate(*arithmetic.combined(own, "+", other._contents))
+        return self._with(other, operator.add, lambda n: arithmetic.rescaled(own, 1.0, n))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        own = self._contents
+        if isinstance(other, Estimate):
+            return Estimate(*arithmetic.combined(own, "-", other._contents))
+        return self._with(other, operator.sub, lambda n: arithmetic.rescaled(own, 1.0, -n))
+
+    def __rsub__(self, other: float) -> "Estimate":
+        own = self._contents
+        return self._with(other, lambda a, b: b - a, lambda n: arithmetic.rescaled(own, -1.0, n))
+
+    def __neg__(self) -> "Estimate":
+        return -1.0 * self
+
+    def __mul__(self, other: float) -> "Estimate":
+        own = self._contents
+        return self._with(other, operator.mul, lambda n: arithmetic.rescaled(own, n, 0.0))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        own = self._contents
+        if isinstance(other, Estimate):
+            return Estimate(*arithmetic.combined(own, "/", other._contents))
+        return self._with(other, operator.truediv, lambda n: arithmetic.rescaled(own, 1.0 / n, 0.0))
+
+    def __rtruediv__(self, other: float) -> "Estimate":
+        own = self._contents
+        return self._with(other, lambda a, b: b / a, lambda n: arithmetic.reciprocal(own, n))
 
     def to_frame(self, alpha: float = 0.05, *, interval: str = "auto") -> pd.DataFrame:
         """The coordinates, estimates, and intervals and bands of level ``1 - alpha``.

@@ -1,7 +1,8 @@
 """An estimator with its solution and draws. Every result is read from one of these."""
 
+import uuid
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class Fit:
     notes: tuple[Note, ...] = ()
     #: Whether it was first saved in format 1, and so must keep the numbers that it gave then.
     legacy: bool = False
+    #: As in ``Sample``. Its companions have it too.
+    source: str | None = field(default_factory=lambda: uuid.uuid4().hex)
     _samples: dict[Hashable, Sample] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -65,13 +68,15 @@ class Fit:
     def _drawn(self, functional: Functional, target: Target, curves: Array | None) -> Sample:
         value, dof = self.value(functional, target), self.estimator.dof(target)
         if not self.draws.reps:
-            return Sample(value, dof=dof)
+            return Sample(value, dof=dof, source=self.source)
         check_draws(self.draws.reps, value.size)
         draws = self.draws.of(self.estimator, self.parameters, functional, target, value)
         if (disorder := functional.disorder(self.parameters, target)) is not None:
             curves = np.arange(len(value)) if curves is None or self.legacy else curves
             draws = self._widened(draws, disorder / 4.0, curves)
-        return Sample(value, draws, self.draws.refit, dof)
+        return Sample(
+            value, draws, self.draws.refit, dof, self.source if self.draws.joint else None
+        )
 
     def _widened(self, draws: Array, least: Array, curves: Array) -> Array:
         """Add noise to each curve where its draws spread less than ``least``.
@@ -83,6 +88,10 @@ class Fit:
         missing = np.sqrt(np.fmax(least**2 - draws.var(axis=0), 0.0))
         normals = Noise(self.draws.seed, Stream.WIDENING).normal(curves.max() + 1, len(draws))
         return draws + missing * normals[curves].T[:, :, None]
+
+    def redrawn(self, draws: Draws) -> "Fit":
+        """The same estimates under other draws."""
+        return replace(self, draws=draws, source=uuid.uuid4().hex)
 
     def companion(self, estimator: Estimator) -> "Fit":
         """An estimator with influence functions, fitted to the same rows under the same draws."""
@@ -100,4 +109,5 @@ class Fit:
 
     def _beside(self, estimator: Estimator, draws: Draws) -> "Fit":
         with one_thread():
-            return Fit(estimator, estimator.solve(self.design.weights), draws, (), self.legacy)
+            parameters = estimator.solve(self.design.weights)
+        return Fit(estimator, parameters, draws, (), self.legacy, self.source)

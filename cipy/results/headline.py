@@ -17,7 +17,8 @@ from cipy.report.labels import coordinate_text
 from cipy.report.summary import Summary, roles
 from cipy.report.tables import Report, Section
 from cipy.results import estimands
-from cipy.results.estimate import Contents, contents_of
+from cipy.results.contents import Contents
+from cipy.results.estimate import contents_of
 from cipy.results.queries import Curves, effect_curves
 from cipy.results.reader import NoMeanError, Reader
 
@@ -29,18 +30,6 @@ _GRAVITY = ("weak", "warning", "note")
 def _contrasts(frame: pd.DataFrame) -> list[str]:
     pairs = zip(frame["d1"], frame["d0"], strict=True)
     return [f"{coordinate_text(d1)} vs {coordinate_text(d0)}" for d1, d0 in pairs]
-
-
-def rescaled(frame: pd.DataFrame, slope: float, shift: float) -> pd.DataFrame:
-    """A table of estimates, for ``shift + slope * estimate``."""
-    moved = {
-        "estimate": shift + slope * frame["estimate"],
-        "std_err": abs(slope) * frame["std_err"],
-    }
-    for kind in [own for own in ("", "ci_", "band_") if f"{own}lower" in frame]:
-        ends = [shift + slope * frame[kind + end] for end in ("lower", "upper")]
-        moved[f"{kind}lower"], moved[f"{kind}upper"] = ends if slope > 0.0 else ends[::-1]
-    return frame.assign(**moved)
 
 
 class Headline:
@@ -103,11 +92,10 @@ class Headline:
         shown, target = design.treatment.shown(self.curves.doses), self.estimator.headline
         curves = Curves(self.curves.doses, np.eye(len(shown)), pd.DataFrame({"d": shown}))
         if self.reader.gives_quantiles:
-            frame = contents_of(estimands.shares(self.reader, target, curves, low)).frame(alpha)
-            frame = rescaled(frame, -1.0, 1.0)
+            chances = 1.0 - estimands.shares(self.reader, target, curves, low)
         else:
-            frame = contents_of(estimands.means(self.reader, target, curves)).frame(alpha)
-            frame = rescaled(frame, 1.0 / (high - low), -low / (high - low))
+            chances = (estimands.means(self.reader, target, curves) - low) / (high - low)
+        frame = contents_of(chances).frame(alpha, pvalues=False)
         names = [f"{design.treatment.name} = {coordinate_text(dose)}" for dose in shown]
         caption = f"Probability that {design.outcome} = {high:g}, for {PEOPLE[target.population]}"
         return estimate_section(caption, {"": names}, frame.drop(columns="pvalue"), alpha)

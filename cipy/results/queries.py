@@ -8,7 +8,7 @@ import pandas as pd
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.design.subgroups import design_at, rows_where
+from cipy.design.subgroups import design_at, subgroup
 from cipy.design.target import POPULATIONS, Target
 from cipy.errors import CipyError, IdentificationError, Note, check_choice, check_flag, listing
 from cipy.estimation.estimator import Estimator
@@ -59,8 +59,8 @@ def read_subgroup(fit: Fit, population: str, where: str | None, at: At) -> Targe
     if where is None and (at is None or at == {}):
         headline = population == estimator.headline.population
         return estimator.headline if headline else Target(population, design)
-    mask = None if where is None else rows_where(design, where)
-    condition = "" if where is None else f" with {where}"
+    chosen = None if where is None else subgroup(design, where)
+    mask, condition = (None, "") if chosen is None else (chosen.mask, f" with {chosen.text}")
     if at is not None:
         design = design_at(design, at)
         condition += " at " + ", ".join(f"{name} = {value}" for name, value in at.items())

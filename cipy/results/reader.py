@@ -1,6 +1,6 @@
 """From a fit to distributions, quantiles and means with their intervals (Algorithm 5.4)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -131,6 +131,33 @@ class Reader:
             return grid.means(cdf, normals) @ curves.contrast.T
 
         return Intervals(raw.map(means))
+
+    def statistics(
+        self, target: Target, doses: Array, function: Callable[[Array, Array], float]
+    ) -> Sample:
+        """At each dose, a function of the distribution's support points and probabilities."""
+        grid, raw = self.estimator.grid, self.distributions(target, doses)
+        self._warn_if_coarse(target, raw)
+        y, noise = grid.support.values, Noise(self.fit.draws.seed, Stream.SHAPES)
+
+        def each(cdf: Array, normals: Array | float = 0.0) -> Array:
+            if np.isnan(cdf).any():
+                return np.full(len(cdf), np.nan)
+            return np.array([function(y, p) for p in grid.probabilities(proper(cdf), normals)])
+
+        return raw.map(
+            lambda a: (
+                each(a) if a.ndim == 2 else np.array([each(b, noise.normal(len(y))) for b in a])
+            )
+        )
+
+    def only_bounded(self) -> IdentificationError:
+        """The error for a statistic of a distribution that is not identified."""
+        return IdentificationError(
+            "Only bounds on the distributions are identified here, and they give none for this "
+            "statistic. Use qte(), dte() or ate(), or the statistics 'poverty', 'median' and "
+            "'mean'."
+        )
 
     def anderson_rubin(self) -> "Reader":
         """A reader of the same estimates, whose intervals hold however weak the instrument is."""

@@ -17,12 +17,14 @@ from cipy.inference.intervals.base import HypothesisTest, covariance
 from cipy.inference.plan import Plan
 from cipy.report.labels import Labels
 from cipy.report.summary import Diagnostics, Summary
-from cipy.results import comparators, estimands
+from cipy.results import comparators, conditional, estimands, hypotheses, instrument, statistics
 from cipy.results.estimate import Estimate
 from cipy.results.fit import Fit
+from cipy.results.groups import By, grouped
 from cipy.results.headline import Headline
 from cipy.results.queries import At, effect_curves, level_curves, read_population, read_subgroup
 from cipy.results.reader import Reader
+from cipy.results.statistics import Statistic
 from cipy.storage import files
 from cipy.storage.saved import Saved
 
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OTHER_NAMES = {"bounds": "frechet_bounds", "dose_response": "asf", "distribution": "cdf"}
-_BY_POPULATION = ("qte", "ate", "dte", "cdf", "qsf", "asf")
+_BY_POPULATION = ("qte", "ate", "dte", "cdf", "qsf", "asf", "statistic", "effect")
 
 SameResults = TypeVar("SameResults", bound="Results")
 
@@ -102,6 +104,7 @@ class Results:
     def _target(self, population: str | None, where: str | None, at: At) -> Target:
         return read_subgroup(self._fit, read_population(self._estimator, population), where, at)
 
+    @grouped
     def cdf(
         self,
         y: ArrayLike | None = None,
@@ -110,11 +113,13 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The potential outcome's distribution function, P(Y(d) <= y)."""
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.shares(self._reader, target, curves, y)
 
+    @grouped
     def qsf(
         self,
         quantiles: ArrayLike | None = None,
@@ -123,11 +128,13 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The quantile structural function: quantiles of the potential outcome."""
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.quantiles(self._reader, target, curves, quantiles)
 
+    @grouped
     def asf(
         self,
         d: Any = None,
@@ -135,11 +142,13 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The average structural function: the mean of the potential outcome."""
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.means(self._reader, target, curves)
 
+    @grouped
     def dte(
         self,
         y: ArrayLike | None = None,
@@ -150,12 +159,14 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The distributional effect, P(Y(d1) <= y) - P(Y(d0) <= y)."""
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.shares(self._reader, target, curves, y)
 
+    @grouped
     def qte(
         self,
         quantiles: ArrayLike | None = None,
@@ -166,12 +177,14 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """Quantile effects: differences between quantiles of two potential outcomes."""
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.quantiles(self._reader, target, curves, quantiles)
 
+    @grouped
     def ate(
         self,
         *,
@@ -181,17 +194,91 @@ class Results:
         population: str | None = None,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The average effect."""
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.means(self._reader, target, curves)
 
+    @grouped
     def mte(
-        self, resistance: ArrayLike | None = None, *, where: str | None = None, at: At = None
+        self,
+        resistance: ArrayLike | None = None,
+        *,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The marginal treatment effect. Those with low ``resistance`` are the first treated."""
         return estimands.marginal_effects(self._reader, resistance, where, at)
+
+    @grouped
+    def statistic(
+        self,
+        what: str | Statistic,
+        d: Any = None,
+        *,
+        line: float | None = None,
+        population: str | None = None,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
+    ) -> Estimate:
+        """A statistic of each potential outcome's distribution, such as its Gini coefficient."""
+        target, curves = self._target(population, where, at), level_curves(self._estimator, d)
+        return statistics.statistic(self._reader, target, curves, what, line)
+
+    @grouped
+    def effect(
+        self,
+        what: str | Statistic,
+        *,
+        d1: Any = None,
+        d0: Any = None,
+        per_unit: bool = True,
+        line: float | None = None,
+        population: str | None = None,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
+    ) -> Estimate:
+        """The effect on such a statistic."""
+        target = self._target(population, where, at)
+        curves = effect_curves(self._estimator, d1, d0, per_unit)
+        return statistics.statistic(self._reader, target, curves, what, line)
+
+    def predict(
+        self, frame: Any, *, d1: Any = None, d0: Any = None, per_unit: bool = True
+    ) -> Estimate:
+        """The average effect at each row's covariates."""
+        curves = effect_curves(self._estimator, d1, d0, per_unit)
+        return conditional.predict(self._reader, curves, frame)
+
+    def balance(self) -> Estimate:
+        """Each covariate's association with the instrument."""
+        return instrument.balance(self._fit)
+
+    def test_instrument(self) -> HypothesisTest:
+        """Test what a valid instrument implies for the data (Kitagawa 2015)."""
+        return instrument.test_instrument(self._fit)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses on ``params``, one at a time."""
+        return hypotheses.linear_test(self._headline, "t_test", r_matrix, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses on ``params`` jointly."""
+        given = {"cov_p": cov_p, "invcov": invcov, "use_f": use_f, "df_constraints": df_constraints}
+        return hypotheses.linear_test(self._headline, "wald_test", r_matrix, scalar=scalar, **given)
 
     def coefficients(self) -> Estimate:
         """The fitted parameters. The manual's page for each method describes them."""
@@ -220,6 +307,7 @@ class Results:
         where: str | None = None,
         at: At = None,
         z: Any = None,
+        by: By = None,
     ) -> Estimate:
         """Local dependence between a potential outcome and selection, for ``method="copula"``."""
         raise self._estimator.lacks("dependence", "method='copula'")
@@ -238,9 +326,13 @@ class Results:
         """An estimand over a range of departures from invariance, for ``method="copula"``."""
         raise self._estimator.lacks("sensitivity", "method='copula'")
 
-    def breakdown(self, alpha: float = 0.05, **arguments: Any) -> float:
+    def breakdown(self, alpha: float = 0.05, estimand: str = "ate", **arguments: Any) -> float:
         """The least drift at which the conclusion falls, for ``method="copula"``."""
         raise self._estimator.lacks("breakdown", "method='copula'")
+
+    def suggested_drift(self) -> Estimate:
+        """The drift that three or more instrument values suggest, for ``method="copula"``."""
+        raise self._estimator.lacks("suggested_drift", "method='copula'")
 
     def copula(self) -> Estimate:
         """Each arm's copula parameter, for ``method="rotated_qr"``."""
@@ -267,7 +359,7 @@ class Results:
         draws = plan.run(self._estimator, self._fit.parameters)
         for note in draws.notes:
             note.issue()
-        return type(self)(self.model, type(self._reader)(replace(self._fit, draws=draws)))
+        return type(self)(self.model, type(self._reader)(self._fit.redrawn(draws)))
 
     def diagnostics(self) -> Diagnostics:
         """A table of checks on identification and on the fit."""
@@ -385,6 +477,9 @@ def plotted(results: Results, kind: str, arguments: Mapping[str, Any]) -> Estima
         "dependence": results.dependence,
         "first_stage": results.first_stage,
         "comparators": results.comparators,
+        "balance": results.balance,
+        "statistic": results.statistic,
+        "effect": results.effect,
         "sensitivity": results.sensitivity,
         "wald": results.wald,
         "copula": results.copula,

@@ -100,6 +100,11 @@ class Intervals:
         return self.values + self.deviations
 
     @property
+    def rough(self) -> Array:
+        """The rows whose draws do not describe their uncertainty, as on a mass point."""
+        return np.zeros(len(self.values), dtype=bool)
+
+    @property
     def undefined(self) -> int:
         """The number of draws that the intervals leave out."""
         return len(self.deviations) - len(defined(self.deviations))

@@ -76,6 +76,10 @@ class InvertedIntervals(Intervals):
     def deviations(self) -> Array:
         return self.usual.deviations
 
+    @property
+    def rough(self) -> Array:
+        return self.inverted
+
     @cached_property
     def _ends(self) -> Limits:
         return self.columns().get("lower", self.values), self.columns().get("upper", self.values)

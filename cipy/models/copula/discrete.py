@@ -11,6 +11,7 @@ from cipy.estimation.averages import Average, Index, constant
 from cipy.estimation.regressions import normal_average
 from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
+from cipy.models.copula.ranking import Ranking
 from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
 from cipy.numerics.local_copulas import EDGE, interval_mass
 
@@ -28,14 +29,16 @@ def _sorted(one: Array, other: Array) -> tuple[Array, Array]:
 class Level:
     """F(y | x) = Phi(a) and its copula with the selection rank, whose parameter is t."""
 
-    def __init__(self, regression: LevelEquation, coding: Coding, columns: Array) -> None:
+    def __init__(
+        self, regression: LevelEquation, coding: Coding, columns: Array, drift: float = 0.0
+    ) -> None:
         """``columns`` are the covariates on which the dependence may depend."""
         self.regression, self.coding, self.columns = regression, coding, columns
-        self.copula = regression.copula
+        self.copula, self.drift = regression.copula, drift
 
     def _a(self, target: Target) -> Index:
         x = self.coding(target.design).x
-        return Index(self.regression, x.__getitem__, None, slice(self.regression.split))
+        return Index(self.regression, x.__getitem__, None, slice(x.shape[1]))
 
     def _t(self, target: Target, *, observed: bool = False) -> Index:
         """t where invariance holds, or at each row's own instrument value."""
@@ -69,12 +72,29 @@ class Level:
                 return _sorted(*c)
             return (_held(c[0]), None) if target.population == "treated" else (None, _held(c[0]))
 
+        count, shifts = len(cuts), list(map(self._shift, cuts)) if self.drift else []
+
+        def joint(a: Array, t: Array, *c: Array) -> Array:
+            if not self.drift:
+                return self.copula.between(a, *limits(*c), t)[0]
+            moved = [t + self.drift * shift for shift in c[count:]]
+            if count == 1:
+                return self.copula.between(a, *limits(c[0]), moved[0])[0]
+            one, other = (self.copula.between(a, None, _held(c[k]), moved[k])[0] for k in (0, 1))
+            return np.sign(c[0] - c[1]) * (one - other)
+
         return Average(
-            [self._a(target), self._t(target, observed=len(cuts) == 1), *cuts],
-            lambda a, t, *c: self.copula.between(a, *limits(*c), t)[0],
-            mass=lambda a, t, *c: interval_mass(*limits(*c)),
+            [self._a(target), self._t(target, observed=count == 1), *cuts, *shifts],
+            joint,
+            mass=lambda a, t, *c: interval_mass(*limits(*c[:count])),
             rearrange=True,
         )
+
+    def _shift(self, cut: Index) -> Index:
+        """The instrument's own part of a cut."""
+        first = self.regression.first
+        assert isinstance(first, Ranking)
+        return cut._replace(matrix=lambda rows: cut.matrix(rows) @ first.netting)
 
     def dependence(self, target: Target) -> Average:
         """The copula's parameter."""

@@ -163,7 +163,7 @@ class PooledDose:
         if len(columns.dependence_names) == 2:
             terms = constant(terms(np.zeros(1, int)))
         return [
-            Index(regression, index, None, slice(split)),
+            Index(regression, index, None, slice(len(columns.names))),
             Index(regression, terms, None, slice(split, None)),
         ]
 

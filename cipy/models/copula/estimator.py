@@ -38,6 +38,7 @@ class CopulaSettings:
     columns: Array  #: the covariates in the dependence
     penalty: float
     thin: Thin | None  #: the level, if any, that is rare at all but one instrument value
+    drift: float = 0.0
 
 
 class Arm(Protocol):
@@ -62,6 +63,7 @@ class CopulaEstimator(AverageEstimator):
 
     selected_populations = ("treated", "untreated")
     approach: str  #: which estimator this is, for the summary
+    weak_advice = ""  #: how the warning of a weak instrument ends
     varies_with = "y and the treatment"  #: what the dependence does
 
     def __init__(
@@ -75,6 +77,12 @@ class CopulaEstimator(AverageEstimator):
             "the instrument is independent of potential outcomes given the covariates, moves the "
             "treatment, and leaves the local dependence between outcome and selection unchanged"
         )
+        if settings.drift:
+            self.assumptions = self.assumptions.replace(
+                "leaves the local dependence between outcome and selection unchanged",
+                "moves atanh of the local dependence between outcome and selection by "
+                f"{settings.drift:g} times its shift in the treatment's normal score (the drift)",
+            )
         self.populations = POPULATIONS if treatment.kind == "binary" else ("all",)
         self.dependence_name = {"gaussian": "rho", "spearman": "Spearman's rho"}.get(
             settings.copula, "theta"
@@ -190,7 +198,7 @@ class CopulaEstimator(AverageEstimator):
         design, thin = self.design, self.settings.thin
         if thin is not None:
             yield thin.check()
-        yield strength_check(self.coding.added(design))
+        yield strength_check(self.coding.added(design), self.weak_advice)
         yield from checks.relevance(self.coding, self.first, parameters, self._checked_cuts())
         if self._penalised():
             yield from checks.penalty_shares(self._penalised(), parameters)

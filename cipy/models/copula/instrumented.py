@@ -34,6 +34,8 @@ class OutcomeTerms(NamedTuple):
     conditional: bool = False  #: as in ``Ranks``
     #: The prior's standard deviation for the dependence's last term, beside that for the others.
     last_spread: float = 1.0
+    #: How many regressors, after those added, test a dependence that is held where it starts.
+    tested: int = 0
 
 
 class _Response(NamedTuple):
@@ -45,7 +47,7 @@ class _Response(NamedTuple):
 
 
 class InstrumentedOutcome(CellRegression):
-    """The index's coefficients and then the dependence's, by ``numerics.instrumented``."""
+    """The index's coefficients and then the dependence's, by ``moments``."""
 
     stage = 2
 
@@ -59,11 +61,12 @@ class InstrumentedOutcome(CellRegression):
         copula: LocalCopula,
         penalty: float,
         thin: bool = False,
+        drift: float = 0.0,
     ) -> None:
         """With ``thin``, the dependence is never more certain than its information allows."""
         design = first.design
         super().__init__(name, design, design.y, thresholds, subset)
-        self.first, self.terms, self.copula = first, terms, copula
+        self.first, self.terms, self.copula, self.drift = first, terms, copula, drift
         self.penalty, self.thin, self.split = penalty, thin, len(terms.names)
         self.names = [*terms.names, *(f"dependence: {term}" for term in terms.dependence_names)]
         half = 0.5 / design.nobs
@@ -87,11 +90,12 @@ class InstrumentedOutcome(CellRegression):
 
     @cached_property
     def _ridge(self) -> Array:
-        added = np.arange(self.split) >= self.split - self.terms.added
+        place = np.arange(self.split) - self.split + self.terms.tested
+        added = (place >= -self.terms.added) & (place < 0)
         return (slope_ridge(self.split) + CURVE_RIDGE * added)[self._bases[0].kept]
 
     @cached_property
-    def _net_instruments(self) -> Array:
+    def net_instruments(self) -> Array:
         """For every row: the instruments at unit size, net of the regressors in the subset."""
         design, instruments = self.design, self.terms.instruments
         sizes = np.sqrt(design.weights @ instruments**2 / design.nobs)
@@ -102,6 +106,14 @@ class InstrumentedOutcome(CellRegression):
         slopes = self._bases[0].transform @ np.linalg.solve(gram, weighted @ instruments[self.rows])
         return instruments - self.terms.regressors(np.arange(design.nobs)) @ slopes
 
+    def share_columns(self, other: "InstrumentedOutcome") -> None:
+        """Take the coordinates of an equation that differs in its drift alone."""
+        self._bases, self.net_instruments = other._bases, other.net_instruments
+
+    def mean_dependence(self, coefficients: Array) -> Array:
+        """At each threshold, t at the mean of its terms."""
+        return self._bases[1].inside(coefficients[:, self.split :])[:, 0]
+
     def _inside(self, parameters: Parameters) -> Array:
         parts = zip(
             self._bases, np.hsplit(self.coefficients(parameters), [self.split]), strict=True
@@ -110,15 +122,17 @@ class InstrumentedOutcome(CellRegression):
 
     def _equations(self, parameters: Parameters, rows: Array, weights: Array) -> Equations:
         terms, (regressors, dependence) = self.terms, self._bases
+        offset = self.drift * self.first.shifts(parameters, rows) if self.drift else None
         return Equations(
-            Ranks(self.copula, *self.first.ranges(parameters, rows), terms.conditional),
+            Ranks(self.copula, *self.first.ranges(parameters, rows), terms.conditional, offset),
             terms.regressors(rows) @ regressors.transform,
             terms.dependence(rows) @ (dependence.transform * self._spreads[len(self._ridge) :]),
-            self._net_instruments[rows],
+            self.net_instruments[rows],
             self.values[rows],
             weights,
             self._ridge,
-            self.first.trust,
+            1e-12 if terms.tested else self.first.trust,
+            bool(terms.tested),
         )
 
     def fit(
@@ -127,9 +141,10 @@ class InstrumentedOutcome(CellRegression):
         equations = self._equations(fitted, *self.occupied(weights))
         terms = equations.dependence.shape[1]
         errors: Array = np.zeros((3, terms))
-        shifts, guess = np.zeros((len(self.thresholds), terms)), None
+        shifts = np.zeros((len(self.thresholds), terms))
+        guess = None if start is None else self._inside(start)
         if start is not None and noise is not None:
-            errors, guess = noise.normal(3, terms), self._inside(start)
+            errors = noise.normal(3, terms)
             shifts[:, 0] = noise.normal(1) * start[f"{self.name}.shortfall"]
         solution = equations.solve(self.thresholds, self.prior, errors, shifts, guess)
         own = weights[self.subset]
@@ -207,8 +222,14 @@ class InstrumentedOutcome(CellRegression):
             ends, matrix = first.ends[:, rows], totals[order[block], None] * first.matrix(rows)
             if np.array_equal(*ends):
                 slopes, ends = slopes.sum(axis=0, keepdims=True), ends[:1]
-            for slope, end in zip(slopes, ends, strict=True):
-                weights = first.interpolation(end)
+            routes = [
+                (own, first.interpolation(end), matrix)
+                for own, end in zip(slopes, ends, strict=True)
+            ]
+            if self.drift:  # it also moves the dependence
+                slope = self.drift * part.ranks.offset_slopes(*part.indexes(at))
+                routes.append((slope, first.shift_weights(rows), matrix @ first.netting))
+            for slope, weights, matrix in routes:
                 changes = np.array(moved(part, -slope)).swapaxes(1, 2) if weights.any() else None
                 for knot in np.flatnonzero(weights.any(axis=0)):
                     through[knot][:, inside] += changes @ (matrix * weights[:, [knot]])

@@ -16,6 +16,7 @@ from cipy.errors import (
     Note,
     check_choice,
     check_flag,
+    check_number,
     listing,
 )
 from cipy.estimation.checks import read_estimator, ties_note
@@ -32,12 +33,11 @@ from cipy.models.copula.nearly_one_sided import thin_side
 from cipy.models.copula.one_sided import OneSidedEstimator, forced_level, forcing_note
 from cipy.models.copula.paper import PaperEstimator
 from cipy.models.copula.restricted import AcrossOutcomes, PaperAcrossLevels, RobustAcrossLevels
-from cipy.models.copula.results import CopulaResults
-from cipy.models.copula.robust import RobustEstimator, Specification
+from cipy.models.copula.results import CopulaReader, CopulaResults
+from cipy.models.copula.robust import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator, Specification
 from cipy.models.copula.second_opinion import agreement_with_robust
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 from cipy.results.fit import Fit
-from cipy.results.reader import Reader
 from cipy.results.results import Results
 
 _COPULAS = {"continuous": ["gaussian", "spearman"], "censored": ["gaussian"]}
@@ -82,9 +82,13 @@ class CopulaIV(Model[Results]):
         "outcome" or the "treatment" (appendix E).
     invariant_at
         Two values of a discrete instrument, if invariance is assumed at those alone.
+    drift
+        A stated departure from invariance. The atanh of the dependence moves by this multiple of
+        the instrument's shift in the treatment's normal score.
     """
 
     method = "copula"
+    _reader = CopulaReader
 
     y_grid: Grid = None
     d_grid: Grid = None
@@ -100,7 +104,7 @@ class CopulaIV(Model[Results]):
     def _output(self, fit: Fit) -> Results:
         if isinstance(fit.estimator, OneSidedEstimator):
             return ComplierResults(self, ComplierReader(fit))
-        return CopulaResults(self, Reader(fit))
+        return CopulaResults(self, CopulaReader(fit))
 
     def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
         design, (robust, penalty) = self.design, read_estimator(self.estimator, self.penalty)
@@ -116,6 +120,8 @@ class CopulaIV(Model[Results]):
         self._check_size(coding, settings)
         stored = pinned.get("specification")
         if (level := forced_level(coding)) is not None:
+            unused = "drift= is not used: one-sided non-compliance needs no copula."
+            notes.extend([Note(unused, "note")] * bool(settings.drift))
             return OneSidedEstimator(coding, thresholds, level, robust, stored)
         notes.extend(filter(None, [ties_note(design, robust)]))
         doses = self._supported(coding, doses, robust, notes)
@@ -170,7 +176,12 @@ class CopulaIV(Model[Results]):
                 "dependence varies with covariates that interact with the instrument: write z:x, "
                 "or use interact=True."
             )
-        return CopulaSettings(self.copula, columns, penalty, None)
+        drift = check_number("drift", self.drift, -MAX_DRIFT, MAX_DRIFT)
+        if drift and not (
+            robust and self.copula == "gaussian" and self.restriction == "instrument"
+        ):
+            raise CipyError(f"drift= {NEEDS_DEFAULTS}")
+        return CopulaSettings(self.copula, columns, penalty, None, drift)
 
     def _check_size(self, coding: Coding, settings: CopulaSettings) -> None:
         design, treatment = self.design, self.design.treatment

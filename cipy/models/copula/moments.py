@@ -176,6 +176,7 @@ class Equations:
     weights: Array
     ridge: Array  #: on each regressor's coefficient
     trust: float = 1.0  #: the weight of the instruments' moments against the prior
+    held: bool = False  #: whether the dependence stays where it starts
 
     @property
     def split(self) -> int:
@@ -249,6 +250,7 @@ class Equations:
             evidence = np.einsum("jrs,js->jr", local.precision, at[:, split:])
             evidence += near[:, None] * local.score + shifts
             move = prior.posterior(local.precision, evidence, errors) - at[:, split:]
+            move *= not self.held
             firmness = local.precision + (prior.precisions[2] + 1.0) * np.eye(move.shape[1])
             lengths = strides + np.einsum("jr,jrs,js->j", move, firmness, move)
             move /= np.maximum(np.linalg.norm(move, axis=1) / 0.4, 1.0)[:, None]
@@ -262,7 +264,7 @@ class Equations:
             changed = np.where(undone > 0.2, 1.0 / (1.0 + np.clip(undone, 0.0, 2.0)), 1.3)
             damping[moving] = np.minimum(damping * changed, 1.0)[moving]
             at[moving] += damping[moving, None] * step[moving]
-            sizes = np.linalg.norm(at[:, split:], axis=1)
+            sizes = np.linalg.norm(at[:, split:], axis=1) * (not self.held)
             at[:, split:] /= np.maximum(sizes / (EDGE - 1.0), 1.0)[:, None]
             before[moving] = step[moving]
             for whole, part in zip(
@@ -313,7 +315,7 @@ class Equations:
         )
         ended = np.where(lengths < 0.1, Status.CONVERGED, Status.FAILED)
         extreme = np.linalg.norm(coefficients[inside, split:], axis=1) > EDGE - 1.5
-        ended[extreme] = Status.BOUNDARY  # |rho| above 0.987
+        ended[extreme & (not self.held)] = Status.BOUNDARY  # |rho| above 0.987
         mark_separated(ended, local.jacobian)
         status[inside] = ended
         # Without a penalty, say what share the default one would have had.

@@ -20,6 +20,14 @@ from cipy.models.copula.instruments import Coding
 _ABSENT = ("always-takers", "never-takers")
 #: In fewer rows than this, a treatment that does not vary may be chance.
 _MANY = 50
+_OF_THE_COPULA = (
+    "mte",
+    "dependence",
+    "test_overidentification",
+    "sensitivity",
+    "breakdown",
+    "suggested_drift",
+)
 
 
 def level_counts(design: Design) -> Array:
@@ -145,7 +153,7 @@ class OneSidedEstimator(ComplierEstimator):
             super().require(target, doses)
 
     def lacks(self, call: str, others: str = "") -> IdentificationError:
-        if call not in ("mte", "dependence", "test_overidentification"):
+        if call not in _OF_THE_COPULA:
             return super().lacks(call, others)
         return IdentificationError(
             f"{call}() is not identified under one-sided non-compliance, where no copula is "

@@ -118,6 +118,23 @@ class Ranking(Probit):
         own = self.basis.transform[:, self.basis.kept[: self.covariates].sum() :]
         return self.matrix(np.arange(self.design.nobs)) @ own
 
+    @cached_property
+    def netting(self) -> Array:
+        """The matrix times this gives the part of the index that is the instrument's own: the
+        index less its mean over the instrument, at the row's covariates."""
+        own = slice(int(self.basis.kept[: self.covariates].sum()), None)
+        return self.basis.transform[:, own] @ self.basis.inside(np.eye(len(self.names)))[:, own].T
+
+    def shift_weights(self, rows: Array) -> Array:
+        """Rows by knots: the mean of the weights of each row's finite ends."""
+        ends = self.ends[:, rows]
+        return sum(map(self.interpolation, ends)) / np.isfinite(ends).sum(axis=0)[:, None]
+
+    def shifts(self, parameters: Parameters, rows: Array) -> Array:
+        """How far some rows' instruments move the ends of their ranks."""
+        index = self.matrix(rows) @ (self.netting @ self.coefficients(parameters).T)
+        return np.sum(self.shift_weights(rows) * index, axis=1)
+
     def shifter(self, subset: Array) -> Array:
         """How far each row's instruments move its rank, by least squares, for a level or doses.
 

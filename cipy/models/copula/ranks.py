@@ -1,6 +1,6 @@
 """The chance of a low outcome among rows whose selection rank is known, or known to a range."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,10 +44,33 @@ class Ranks:
     #: Whether the index is that of the outcome *given* the rank, a cosh(t), and not a itself. It
     #: then stays linear in the covariates when t varies between rows, as in a location model.
     conditional: bool
+    #: What a drift adds to each row's dependence. The index is still that without it.
+    offset: Array | None = None
 
     def at(self, rows: slice) -> "Ranks":
         """Some of the rows."""
-        return Ranks(self.copula, self.lower[rows], self.upper[rows], self.conditional)
+        offset = None if self.offset is None else self.offset[rows]
+        return Ranks(self.copula, self.lower[rows], self.upper[rows], self.conditional, offset)
+
+    @cached_property
+    def _unmoved(self) -> "Ranks":
+        return replace(self, offset=None)
+
+    def _moved(self, index: Array, dependence: Array) -> tuple[Array, Array, Array | float]:
+        """The index and dependence that give the same chances with no offset; and the ratio of
+        that index to the given one."""
+        assert self.offset is not None
+        moved = dependence + self.offset[:, None]
+        if not self.conditional:
+            return index, moved, 1.0
+        ratio = np.cosh(np.clip(moved, -EDGE, EDGE)) / np.cosh(np.clip(dependence, -EDGE, EDGE))
+        return index * ratio, moved, ratio
+
+    def offset_slopes(self, index: Array, dependence: Array) -> Array:
+        """The derivative of the chance in the offset."""
+        index, moved, _ = self._moved(index, dependence)
+        own = self._unmoved.chance(index, moved)
+        return own.by_dependence + self.conditional * own.by_index * index * np.tanh(moved)
 
     @cached_property
     def _parts(self) -> list[_Part]:
@@ -77,6 +100,12 @@ class Ranks:
 
     def chance(self, index: Array, dependence: Array) -> Chance:
         """Each row's chance of an outcome at or below each threshold."""
+        if self.offset is not None:
+            scaled, moved, ratio = self._moved(index, dependence)
+            value, by_index, by_t = self._unmoved.chance(scaled, moved)
+            if self.conditional:
+                by_t = by_t + by_index * scaled * (np.tanh(moved) - np.tanh(dependence))
+            return Chance(value, by_index * ratio, by_t)
         if len(self._parts) == 1:
             return self._chance(self._parts[0], index, dependence)
         whole = np.empty((3, *index.shape))
@@ -87,6 +116,8 @@ class Ranks:
 
     def end_slopes(self, index: Array, dependence: Array) -> Array:
         """The derivatives of the chance in the lower end of each range, and in the upper."""
+        if self.offset is not None:
+            return self._unmoved.end_slopes(*self._moved(index, dependence)[:2])
         slopes = np.zeros((2, *index.shape))
         for part in self._parts:
             own = index[part.rows], dependence if len(dependence) == 1 else dependence[part.rows]

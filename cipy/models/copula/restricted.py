@@ -246,6 +246,8 @@ class PaperAcrossLevels(AcrossLevels, PaperEstimator):
 class RobustAcrossLevels(AcrossLevels, RobustEstimator):
     """By the moments of each instrument term in each level."""
 
+    weak_advice = ""
+
     def _matrix(self, level: int | None, design: Design, rows: Array) -> Array:
         curves = self.coding(design).x[rows, design.x.shape[1] :]
         treated = design.d[rows, None] if level is None else level

@@ -1,30 +1,51 @@
 """What only the copula method reports: local dependence, and the tests built on it."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.errors import CipyError, IdentificationError, Note, check_flag, check_number, listing
+from cipy.errors import (
+    CipyError,
+    IdentificationError,
+    Note,
+    check_choice,
+    check_flag,
+    check_number,
+    listing,
+    quiet,
+)
+from cipy.estimation.estimator import Estimator
 from cipy.estimation.grids import lists_points, numbers
 from cipy.formula.matrices import value_text
 from cipy.inference.intervals.base import HypothesisTest, Intervals
 from cipy.inference.intervals.scales import ScaledIntervals
 from cipy.inference.sample import Sample
+from cipy.models.copula.anderson_rubin import AndersonRubinReader
 from cipy.models.copula.dependence import SCALES, error_floor
 from cipy.models.copula.estimator import CopulaEstimator
+from cipy.models.copula.robust import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator
+from cipy.models.copula.sensitivity import DRIFTS, MEANING, DriftPath, Question, suggested
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
-from cipy.results.estimate import Estimate
+from cipy.report.labels import Labels
+from cipy.results.contents import Contents
+from cipy.results.estimate import Estimate, contents_of
+from cipy.results.fit import Fit
+from cipy.results.groups import By, grouped
 from cipy.results.queries import At, level_curves
-from cipy.results.reader import between_doses
+from cipy.results.reader import Reader, between_doses
 from cipy.results.results import Results
 
-_FEW_ROWS = 30
+_FEW_ROWS, _MOST_DRIFTS = 30, 201
+_ESTIMANDS = ("ate", "qte", "dte", "asf", "qsf", "cdf", "statistic", "effect")
 
 
 def _marginal(both: Array, v: float) -> Array:
@@ -48,11 +69,32 @@ def _tested_doses(design: Design, doses: Array) -> Array:
     return np.r_[floor, central]
 
 
+def _robust(estimator: Estimator, call: str, *, drifts: bool = True) -> RobustEstimator:
+    if type(estimator) is not RobustEstimator or estimator.settings.copula in (
+        ("frank", "clayton", "spearman") if drifts else ("spearman",)
+    ):
+        raise CipyError(f"{call} {NEEDS_DEFAULTS}")
+    return estimator
+
+
+class CopulaReader(Reader):
+    """The robust estimator also has intervals that hold under a weak instrument."""
+
+    @cached_property
+    def _anderson_rubin(self) -> Reader:
+        _robust(self.estimator, "interval='anderson_rubin'", drifts=False)
+        return AndersonRubinReader(self)
+
+    def anderson_rubin(self) -> Reader:
+        return self._anderson_rubin
+
+
 class CopulaResults(Results):
     """Results of ``method="copula"``."""
 
     _estimator: CopulaEstimator
 
+    @grouped
     def dependence(
         self,
         y: ArrayLike | None = None,
@@ -63,6 +105,7 @@ class CopulaResults(Results):
         where: str | None = None,
         at: At = None,
         z: Any = None,
+        by: By = None,
     ) -> Estimate:
         """Local dependence between Y(d) and the selection rank V, averaged over the covariates.
 
@@ -135,6 +178,14 @@ class CopulaResults(Results):
         The model is fitted again at five thresholds, with the instrument as dummies or a spline.
         The test uses multiplier draws.
         """
+        estimator = self._overidentified()
+        sample = self._fit.for_test(estimator).sample(estimator.moments())
+        null = "the local dependence is the same at every instrument value"
+        if drift := estimator.settings.drift:
+            null = f"the local dependence has a drift of {drift:g} over the instrument's values"
+        return replace(Intervals(sample).test("zero", ""), null=null)
+
+    def _overidentified(self) -> CopulaEstimator:
         design, fitted, values = self._design, self._estimator, self._design.instrument_values
         fitted.require_test("overidentification")
         if values is not None and len(values.first) < 3:
@@ -151,7 +202,55 @@ class CopulaResults(Results):
         thresholds = np.unique(weighted_quantile(design.y, levels, design.weights))
         thresholds = np.unique(np.minimum(thresholds, fitted.grid.values[-2]))
         doses = fitted.doses if design.treatment.discrete else _tested_doses(design, fitted.doses)
-        estimator = fitted.invariance_moments(thresholds, doses)
-        sample = self._fit.for_test(estimator).sample(estimator.moments())
-        null = "the local dependence is the same at every instrument value"
-        return replace(Intervals(sample).test("zero", ""), null=null)
+        return fitted.invariance_moments(thresholds, doses)
+
+    def suggested_drift(self) -> Estimate:
+        """The drift that an instrument with three or more values suggests.
+
+        It is the one that brings the moments of ``test_overidentification`` nearest to zero. It
+        rests on how outcomes curve with the instrument, and so is noisy: a yardstick for
+        ``sensitivity``, and no estimate to fit with.
+        """
+        _robust(self._estimator, "suggested_drift()")
+        estimator = self._overidentified()
+        assert isinstance(estimator, RobustEstimator)
+        sample = suggested(self._fit.for_test(estimator), estimator)
+        labels = Labels("The drift that the instrument's values suggest", "Drift", notes=(MEANING,))
+        return Estimate(Intervals(sample), pd.DataFrame({"term": ["drift"]}), labels)
+
+    @cached_property
+    def _path(self) -> DriftPath:
+        return DriftPath(self._fit, _robust(self._estimator, "A drift"))
+
+    def _question(self, estimand: str, arguments: dict[str, Any]) -> Question:
+        name = check_choice("estimand", estimand, _ESTIMANDS)
+
+        def ask(fit: Fit) -> Contents:
+            return contents_of(vars(Results)[name](Results(self.model, Reader(fit)), **arguments))
+
+        return ask
+
+    def sensitivity(
+        self, drifts: ArrayLike | None = None, estimand: str = "ate", **arguments: Any
+    ) -> Estimate:
+        path, notes = self._path, tuple[str, ...]()
+        points = DRIFTS if drifts is None else numbers("drifts", drifts)
+        if len(points) > _MOST_DRIFTS or np.abs(points).max() > MAX_DRIFT:
+            raise CipyError(
+                f"drifts must be at most {_MOST_DRIFTS} numbers from {-MAX_DRIFT:g} to "
+                f"{MAX_DRIFT:g}."
+            )
+        marks: dict[str, float] = {}
+        with suppress(CipyError), quiet():  # two instrument values suggest none
+            row = self.suggested_drift().to_frame().iloc[0]
+            marks = {"Drift that the data suggest": row["estimate"]}
+            notes = (
+                f"The instrument's values suggest a drift of {row['estimate']:.2f}, with a 95% "
+                f"interval from {row['ci_lower']:.2f} to {row['ci_upper']:.2f}.",
+            )
+        curve = path.curve(points, self._question(estimand, arguments), notes)
+        return Estimate(*curve._replace(labels=replace(curve.labels, marks=marks)))
+
+    def breakdown(self, alpha: float = 0.05, estimand: str = "ate", **arguments: Any) -> float:
+        alpha = check_number("alpha", alpha, 0.0, 1.0, strict=True)
+        return self._path.breakdown(self._question(estimand, arguments), alpha)

@@ -1,11 +1,12 @@
 """The robust estimator: the same model, with the dependence learned from the instrument alone."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cipy._typing import Array
+from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import CipyError
@@ -24,6 +25,11 @@ from cipy.numerics.local_copulas import LOCAL_COPULAS
 
 #: The prior on the dependence's slope in the dose's score is that on its slope in the outcome's.
 DOSE_SPREAD = SLOPE_PRECISION**-0.5
+MAX_DRIFT = 3.0
+NEEDS_DEFAULTS = (
+    "needs the robust estimator, the Gaussian copula and invariance in the instrument. Fit with "
+    "the default estimator=, copula= and restriction=, and a penalty above zero."
+)
 
 
 def _pooled_rows(design: Design) -> Array:
@@ -66,6 +72,7 @@ class RobustEstimator(CopulaEstimator):
     """Moment equations in which only the instrument speaks to the dependence."""
 
     approach = approach(robust=True)
+    weak_advice = " Those from to_frame(interval='anderson_rubin') hold however weak it is."
     first: Ranking
 
     def __init__(
@@ -75,15 +82,33 @@ class RobustEstimator(CopulaEstimator):
         doses: Array,
         settings: CopulaSettings,
         specification: Specification,
+        first: Ranking | None = None,
     ) -> None:
-        self.specification = specification
+        """``first`` is the first stage of another estimator of the same design, to share."""
+        self.specification, self._shared = specification, first
         self.copula = LOCAL_COPULAS.get(settings.copula, LOCAL_COPULAS["gaussian"])
         super().__init__(coding, thresholds, doses, settings)
 
     def _first_stage(self) -> Ranking:
         design, knots = self.design, self.specification.knots
         ranges = design.treatment.kind in ("binary", "ordered")
-        return Ranking(design, self.coding(design), knots, ranges)
+        return self._shared or Ranking(design, self.coding(design), knots, ranges)
+
+    def under(self, drift: float) -> "RobustEstimator":
+        """The same estimator under another drift."""
+        given = self.thresholds, self.doses, replace(self.settings, drift=drift)
+        other = type(self)(self.coding, *given, self.specification, self.first)
+        for own, new in zip(self.regressions[1:], other.regressions[1:], strict=True):
+            assert isinstance(own, InstrumentedOutcome) and isinstance(new, InstrumentedOutcome)
+            new.share_columns(own)
+        return other
+
+    def solve_outcomes(self, start: Parameters) -> Parameters:
+        """The full sample's solution, from a nearby one whose first stage is already right."""
+        fitted = dict(start)
+        for equation in self.regressions[1:]:
+            fitted |= equation.fit(self.design.weights, fitted, start, None)
+        return fitted
 
     def _compared(self, subset: Array) -> tuple[Array, Array]:
         """The rows that an equation fits, and the shifter of their ranks.
@@ -100,7 +125,7 @@ class RobustEstimator(CopulaEstimator):
     def _equation(
         self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
-        how = self.copula, self.settings.penalty, thin
+        how = self.copula, self.settings.penalty, thin, self.settings.drift
         return InstrumentedOutcome(name, self.first, subset, self.thresholds, terms, *how)
 
     def _level(self, number: int) -> Level:
@@ -119,7 +144,7 @@ class RobustEstimator(CopulaEstimator):
         )
         thin = self.settings.thin is not None and self.settings.thin.level == number
         equation = self._equation(self._level_name(number), subset, terms, thin)
-        return Level(equation, self.coding, columns)
+        return Level(equation, self.coding, columns, self.settings.drift)
 
     def _dose_arms(self, floor: int) -> list[Arm]:
         design, added = self.design, self.specification.doses

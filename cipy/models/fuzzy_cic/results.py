@@ -19,6 +19,7 @@ from cipy.models.fuzzy_cic.roles import Pretest
 from cipy.models.fuzzy_cic.transport import GUARD
 from cipy.report.labels import Labels
 from cipy.results.estimate import Estimate
+from cipy.results.groups import By, grouped
 from cipy.results.queries import At
 from cipy.results.results import Results
 
@@ -92,6 +93,7 @@ class FuzzyResults(Results):
 
         return self._ratio_intervals(ratios.map(subtract))
 
+    @grouped
     def wald(
         self,
         *,
@@ -99,6 +101,7 @@ class FuzzyResults(Results):
         differences: bool = False,
         where: str | None = None,
         at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The Wald-DID, the time-corrected and the changes-in-changes ratio, in this order.
 
@@ -126,8 +129,9 @@ class FuzzyResults(Results):
         labels = replace(self._reader.labels(what, target), notes=tuple(notes))
         return Estimate(intervals, pd.DataFrame({"estimator": names}), labels)
 
+    @grouped
     def probability_effects(
-        self, cuts: ArrayLike, *, where: str | None = None, at: At = None
+        self, cuts: ArrayLike, *, where: str | None = None, at: At = None, by: By = None
     ) -> Estimate:
         """Effects on the probability that the outcome lies in each interval between ``cuts``.
 

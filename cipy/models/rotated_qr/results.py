@@ -21,6 +21,7 @@ from cipy.report.labels import Labels
 from cipy.results.coefficients import coefficient_table
 from cipy.results.estimands import QUANTILES, marginal_effects, read_resistances
 from cipy.results.estimate import Estimate
+from cipy.results.groups import By, grouped
 from cipy.results.queries import At, Curves, effect_curves, level_curves
 from cipy.results.reader import Reader
 from cipy.results.results import Results
@@ -77,8 +78,9 @@ class RotatedResults(Results):
             lambda a: a[..., arms, :]
         ), target
 
+    @grouped
     def copula(
-        self, measure: str = "parameter", *, where: str | None = None, at: At = None
+        self, measure: str = "parameter", *, where: str | None = None, at: At = None, by: By = None
     ) -> Estimate:
         """Each arm's dependence between the outcome's rank and the selection rank.
 
@@ -95,8 +97,15 @@ class RotatedResults(Results):
         labels = self._reader.labels(f"Copula ({family.name}): {name}", target, notes=(_SIGN,))
         return Estimate(intervals, self._by_arm(pd.DataFrame(index=[0])), labels)
 
+    @grouped
     def copula_function(
-        self, quantiles: ArrayLike, v: ArrayLike, *, where: str | None = None, at: At = None
+        self,
+        quantiles: ArrayLike,
+        v: ArrayLike,
+        *,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
     ) -> Estimate:
         """Each arm's copula, P(outcome's rank <= quantile, selection rank <= v), at every pair."""
         ranks, selection = probabilities("quantiles", quantiles), probabilities("v", v)
@@ -119,8 +128,14 @@ class RotatedResults(Results):
         null = f"{self._design.treatment.name} is exogenous (the copulas show no dependence)"
         return replace(Intervals(sample).test("zero", ""), null=null)
 
+    @grouped
     def mte(
-        self, resistance: ArrayLike | None = None, *, where: str | None = None, at: At = None
+        self,
+        resistance: ArrayLike | None = None,
+        *,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The marginal treatment effect. Those with low ``resistance`` are the first treated."""
         return marginal_effects(self._reader, resistance, where, at, self._extrapolated())
@@ -130,8 +145,14 @@ class RotatedResults(Results):
         low, high = np.quantile(scores, [0.01, 0.99])
         return (f"Outside resistances of {low:.2f} to {high:.2f}, the copula extrapolates.",)
 
+    @grouped
     def mte_decomposition(
-        self, resistance: ArrayLike | None = None, *, where: str | None = None, at: At = None
+        self,
+        resistance: ArrayLike | None = None,
+        *,
+        where: str | None = None,
+        at: At = None,
+        by: By = None,
     ) -> Estimate:
         """The marginal treatment effect's two parts, which sum to it (section 2.4).
 
@@ -150,8 +171,14 @@ class RotatedResults(Results):
             self._reader.labels(what, target, notes=self._extrapolated()),
         )
 
+    @grouped
     def frechet_bounds(
-        self, quantiles: ArrayLike | None = None, *, effect: bool = False, where: str | None = None
+        self,
+        quantiles: ArrayLike | None = None,
+        *,
+        effect: bool = False,
+        where: str | None = None,
+        by: By = None,
     ) -> Estimate:
         """Bounds on each potential outcome's quantiles, or with ``effect=True`` on their gap.
 

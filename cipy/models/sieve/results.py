@@ -1,9 +1,11 @@
 """What only the sieve reports, and its estimands, which need no grid of outcomes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from cipy._typing import Array
 from cipy.design.target import Target
@@ -13,6 +15,7 @@ from cipy.inference.intervals.shares import (
     ShareIntervals,
     share_contrasts,
 )
+from cipy.inference.sample import Sample
 from cipy.models.sieve.estimator import SieveEstimator
 from cipy.results.queries import Curves, read_doses
 from cipy.results.reader import NoMeanError, Reader
@@ -49,6 +52,16 @@ class SieveReader(Reader):
             Note("These saved means rest on a few rows far outside the data. Fit again.").issue()
         sample = self.fit.sample(self.estimator.means(curves.doses), target)
         return Intervals(sample.map(lambda means: means @ curves.contrast.T))
+
+    def statistics(
+        self, target: Target, doses: Array, function: Callable[[Array, Array], float]
+    ) -> Sample:
+        if problem := self.estimator.runaway(self.fit.parameters, target, doses).problem:
+            raise NoMeanError(problem.message)
+        edges = ndtr(np.r_[-np.inf, np.linspace(-3.7, 3.7, 149), np.inf])
+        levels, p = (edges[1:] + edges[:-1]) / 2.0, np.diff(edges)
+        sample = self.fit.sample(self.estimator.quantiles(doses, levels), target)
+        return sample.map(lambda a: np.apply_along_axis(function, -1, a, p))
 
     def shares(self, target: Target, curves: Curves, y: Array) -> Intervals:
         sample = self.fit.sample(self.estimator.shares(curves.doses, y), target)

@@ -1,0 +1,195 @@
+"""What the data can say about the instrument itself: balance, and Kitagawa's inequalities."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cipy._typing import Array, Parameters
+from cipy.design.design import Design
+from cipy.errors import IdentificationError, listing
+from cipy.estimation.estimator import Estimator
+from cipy.estimation.first_stage import instrument_pull
+from cipy.estimation.flexible import AddedTerms, choose_curves, net_of
+from cipy.estimation.functionals import Functional, Influence
+from cipy.numerics.demeaning import Demeaner
+from cipy.numerics.linear import Basis, cross_product, weighted_quantile
+from cipy.numerics.noise import Noise
+
+_MOST_GROUPS, _OUTCOME_BINS, _DOSE_CUTS = 4, 20, 9
+#: An end of the treatment's range is tested as a level if it holds this share of the rows.
+_END_SHARE = 0.02
+
+
+class _OfTheData(Estimator):
+    """Least squares on the design as written. Only its multiplier draws are ever used."""
+
+    multiplier = True
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design.as_written(), np.zeros(1), np.zeros(1))
+
+    def solve(
+        self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
+    ) -> Parameters:
+        return {}
+
+
+class Balance(_OfTheData):
+    """Each covariate's regression on the instrument, within any fixed effects."""
+
+    title = "Balance"
+
+    @property
+    def terms(self) -> dict[int, str]:
+        """The instrument's own terms, by their positions in its base."""
+        block = self.design.instrument_terms
+        named = dict(zip(map(int, block.pairs[::-1, 0]), block.names[::-1], strict=True))
+        return dict(sorted(named.items()))
+
+    def coefficients(self) -> Functional:
+        """Covariates by the instrument's terms."""
+        design, absorbed = self.design, self.design.absorbed
+        z = absorbed.within(np.hstack([design.x[:, :1], design.instrument_terms.base]))
+        x, transform = absorbed.within(design.x[:, 1:]), Basis(z, design.weights).transform
+        z = z @ transform
+        inside = cross_product(z, x, design.weights) / design.nobs
+        errors = (x - z @ inside) / np.sqrt(absorbed.shrinkage)
+        loadings = z @ transform[1:].T / design.nobs
+
+        def rows(chosen: Array) -> Array:
+            return (errors[chosen, :, None] * loadings[chosen, None]).reshape(len(chosen), -1)
+
+        slopes = (transform[1:] @ inside).T
+        return Functional("balance", (), lambda *_: slopes, lambda *_: Influence(slopes.size, rows))
+
+
+class _Pair(NamedTuple):
+    """Two groups of instrument values, and the regression of every cell's dummy on the higher."""
+
+    loadings: Array  #: a coefficient is the weighted sum of these times the dummy
+    inside: Array  #: whether each row is in either group
+    covariates: Array  #: orthonormal in those rows
+    fitted: Array  #: covariates by cells
+    shares: Array  #: of the cells, in those rows
+
+
+class Inequalities(_OfTheData):
+    """Kitagawa (2015), and Sun (2023) for a treatment with more than two values.
+
+    A valid instrument can only add people to the highest level and take them from the lowest. So
+    as it rises, the share with the highest level and an outcome in any interval cannot fall, that
+    with the lowest cannot rise, and nor can the share at or below any dose. Each inequality is a
+    sum of coefficients: those of the cells of treatment and outcome, on the instrument.
+    """
+
+    title = "Instrument validity"
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        d, y, weights = self.design.d, self.design.y, self.design.weights
+        levels = np.arange(1, _DOSE_CUTS + 1) / (_DOSE_CUTS + 1)
+        ends = [end for end in (d.min(), d.max()) if np.mean(d == end) >= _END_SHARE]
+        cuts = np.unique([*weighted_quantile(d, levels, weights), d.min(), d[d < d.max()].max()])
+        if design.treatment.discrete:
+            cuts = np.array(design.treatment.doses)
+        cuts = cuts[cuts < d.max()]
+        dose, outcome = np.searchsorted(cuts, d), np.zeros(len(d), dtype=np.int64)
+        for end in ends:
+            own, levels = d == end, np.arange(1, _OUTCOME_BINS) / _OUTCOME_BINS
+            edges = np.unique(weighted_quantile(y[own], levels, weights[own]))
+            outcome[own] = np.searchsorted(edges, y[own])
+        keys, self.cells = np.unique(dose * _OUTCOME_BINS + outcome, return_inverse=True)
+        cell_dose, self.tests_outcomes = keys // _OUTCOME_BINS, bool(ends)
+        sums = [-1.0 * (cell_dose <= k) for k in range(len(cuts))]
+        for end in ends:
+            own, sign = np.unique(self.cells[d == end]), 1.0 if end == d.max() else -1.0
+            runs = ((a, b) for a in own for b in own[own >= a])
+            sums += [sign * np.isin(np.arange(len(keys)), np.arange(a, b + 1)) for a, b in runs]
+        #: Inequalities by cells. Each row times the coefficients is at least zero.
+        self.sums = np.unique(sums, axis=0)
+
+    def _groups(self) -> Array:
+        """A few groups of instrument values, from the least treatment to the most."""
+        design, values = self.design, self.design.instrument_values
+        if values is not None:  # a line need not order the values rightly
+            dummies = np.eye(len(values.first))[values.codes, 1:]
+            block = replace(design.instrument_terms, pairs=np.zeros((1, 2), int))
+            block = block.with_base(dummies, [""] * dummies.shape[1])
+            design = replace(design, instrument_terms=block)
+        pull = instrument_pull(design)
+        pull = np.round(pull / max(np.abs(pull).max(), 1e-300), 9)
+        edges = np.unique(pull)
+        if len(edges) > _MOST_GROUPS:
+            levels = np.arange(1, _MOST_GROUPS) / _MOST_GROUPS
+            edges = np.unique(
+                [*weighted_quantile(pull, levels, design.weights), edges[0], edges[-2]]
+            )
+            sizes = np.bincount(np.searchsorted(edges, pull))
+            edges = edges[np.minimum(np.cumsum(sizes), len(pull) - np.cumsum(sizes))[:-1] > 30]
+        return np.unique(np.searchsorted(edges, pull), return_inverse=True)[1]
+
+    def _pair(self, x: Array, low: Array, high: Array) -> Iterator[_Pair]:
+        design, inside = self.design, low | high
+        rows, weights = np.flatnonzero(inside), design.weights[inside]
+        own = np.column_stack([x[rows, 1:], 1.0 * high[rows]])
+        if design.absorbed:
+            factors = [np.unique(f[rows], return_inverse=True)[1] for f in design.absorbed.factors]
+            own = Demeaner(factors, weights)(own)
+        matrix = np.hstack([x[rows, :1], own[:, :-1]])
+        matrix = matrix @ Basis(matrix, weights).transform
+        net = net_of(own[:, -1], matrix, weights)
+        if weights @ net**2 < 1e-8:
+            return
+        loadings, covariates = np.zeros(design.nobs), np.zeros((design.nobs, matrix.shape[1] + 1))
+        loadings[rows] = net / (weights @ net**2)
+        covariates[rows] = np.column_stack(
+            [matrix, net * np.sqrt(weights.sum() / (weights @ net**2))]
+        )
+        count, scaled = self.sums.shape[1], design.weights / weights.sum()
+        fitted = np.array([np.bincount(self.cells, scaled * own, count) for own in covariates.T])
+        yield _Pair(loadings, inside, covariates, fitted, fitted[0])
+
+    @cached_property
+    def pairs(self) -> list[_Pair]:
+        """Each group against the next, and the first against the last."""
+        design, groups = self.design, self._groups()
+        curves = choose_curves(design, 1.0 * groups, design.nobs // (groups.max() + 1), always=True)
+        x, top = AddedTerms(curves).with_curves(design).x, int(groups.max())
+        compared = dict.fromkeys([*((k, k + 1) for k in range(top)), (0, top)] * bool(top))
+        pairs = [own for a, b in compared for own in self._pair(x, groups == a, groups == b)]
+        if not pairs:
+            raise IdentificationError(
+                f"No two groups of values of {listing(design.instruments)} occur at the same "
+                "covariates, so nothing can be compared. Use fewer covariates."
+            )
+        return pairs
+
+    def coefficients(self) -> Functional:
+        """Pairs by cells."""
+        count, weights = self.sums.shape[1], self.design.weights
+        value = np.array([np.bincount(self.cells, weights * p.loadings, count) for p in self.pairs])
+
+        def rows(chosen: Array) -> Array:
+            dummies = self.cells[chosen, None] == np.arange(count)
+            errors = (
+                (p.loadings[chosen, None], dummies - p.covariates[chosen] @ p.fitted)
+                for p in self.pairs
+            )
+            return np.hstack([loadings * own for loadings, own in errors])
+
+        return Functional("cells", (), lambda *_: value, lambda *_: Influence(value.size, rows))
+
+    def least_errors(self) -> Array:
+        """Pairs by inequalities: standard errors if the two groups had one distribution.
+
+        A group that happens to have no row in an interval shows no variance of its own.
+        """
+        errors = []
+        for pair in self.pairs:
+            shares = np.clip(np.abs(self.sums) @ pair.shares, 0.0, 1.0)
+            scale = np.linalg.norm(self.design.weights * pair.loadings)
+            errors.append(np.sqrt(shares * (1.0 - shares)) * scale * (shares < 0.25))
+        return np.array(errors)

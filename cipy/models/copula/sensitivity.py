@@ -1,0 +1,155 @@
+"""What follows if the dependence drifts with the instrument, and how far it may."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+from scipy.optimize import brentq
+
+from cipy._typing import Array, Parameters
+from cipy.errors import CipyError, Note, quiet
+from cipy.inference.draws import Multipliers
+from cipy.inference.intervals.base import Intervals
+from cipy.inference.sample import Sample
+from cipy.models.copula.robust import MAX_DRIFT, RobustEstimator
+from cipy.numerics.newton import Status
+from cipy.numerics.threads import one_thread
+from cipy.results.contents import Contents, stacked
+from cipy.results.fit import Fit
+
+#: A fit, to the estimand that is asked of it.
+Question = Callable[[Fit], Contents]
+
+DRIFTS = np.arange(-5, 6) / 10
+#: Draws are made at drifts about this far apart, and interpolated between.
+_NODE_GAP = 0.5
+_SEARCH = (0.2, 0.5, 1.0, 1.5, 2.0, MAX_DRIFT)
+
+MEANING = (
+    "Under a drift, atanh of the local dependence moves by that multiple of the instrument's shift "
+    "in the treatment's normal score. Copula invariance is a drift of zero."
+)
+
+
+class DriftPath:
+    """One fit, solved again at other drifts. Each solution starts from its neighbours'."""
+
+    def __init__(self, fit: Fit, estimator: RobustEstimator) -> None:
+        self.fit, self.estimator = fit, estimator
+        self._solved = {estimator.settings.drift: (estimator, fit.parameters)}
+
+    def _start(self, drift: float) -> Parameters:
+        near = np.array(sorted(self._solved, key=lambda known: abs(known - drift))[:3])
+        # A curve through close points says nothing about a distant one.
+        near = near if abs(drift - near[0]) <= 1.01 * np.ptp(near) else near[:1]
+        start = dict(self._solved[near[0]][1])
+        for equation in self.estimator.regressions[1:] if len(near) > 1 else ():
+            own = [equation.coefficients(self._solved[known][1]) for known in near]
+            start[f"{equation.name}.coef"] = BarycentricInterpolator(near, own)(drift)
+        return start
+
+    def at(self, drift: float, *, draws: bool = True) -> Fit:
+        """The fit under a drift, with the same perturbations of the rows."""
+        fit = self.fit
+        if drift not in self._solved:
+            with one_thread():
+                estimator = self.estimator.under(drift)
+                self._solved[drift] = estimator, estimator.solve_outcomes(self._start(drift))
+        if draws and drift == self.estimator.settings.drift and not fit.draws.refit:
+            return fit
+        own = fit.draws.linearised() if draws else Multipliers("multiplier", 0, 0, ())
+        return Fit(*self._solved[drift], own, source=fit.source)
+
+    def _troubles(self, drifts: Array) -> Iterator[str]:
+        for drift in drifts:
+            parameters = self._solved[drift][1]
+            codes = np.concatenate([v for k, v in parameters.items() if k.endswith(".status")])
+            if np.isin(codes, [Status.FAILED, Status.BOUNDARY]).mean() > 0.05:
+                yield f"{drift:g}"
+
+    def curve(self, drifts: Array, ask: Question, notes: tuple[str, ...]) -> Contents:
+        """An estimand at each drift. The estimates are exact; the draws change so smoothly that
+        they are made at a few drifts alone, where the intervals are of the plain kind."""
+        own, distinct = self.estimator.settings.drift, np.unique(drifts)
+        order = distinct[np.argsort(np.abs(distinct - own), kind="stable")].tolist()
+        count = 1 + 2 * int(np.ceil(np.ptp(distinct) / _NODE_GAP / 2.0 - 1e-9))
+        spread = np.sin(np.linspace(-0.5, 0.5, count) * np.pi) * np.ptp(distinct) / 2.0
+        wanted = spread + (distinct[0] + distinct[-1]) / 2.0
+        nodes = np.unique(distinct[np.abs(distinct[:, None] - wanted).argmin(axis=0)]).tolist()
+        for drift in order:
+            self.at(drift, draws=False)
+        parts = {drift: ask(self.at(drift)) for drift in nodes}
+        samples = [parts[drift].intervals.sample for drift in nodes]
+        plain = all(type(part.intervals) is Intervals for part in parts.values())
+        changes = [s.draws - s.value for s in samples if s.draws is not None]
+        with quiet():
+            for drift in (drift for drift in order if drift not in parts):
+                if not (plain and changes and len(nodes) == count):
+                    parts[drift] = ask(self.at(drift))
+                    continue
+                point = ask(self.at(drift, draws=False))
+                value = point.intervals.values
+                draws = value + BarycentricInterpolator(nodes, changes)(drift)
+                intervals = Intervals(replace(samples[0], value=value, draws=draws))
+                parts[drift] = Contents(intervals, point.coordinates, point.labels)
+        if failed := list(self._troubles(distinct)):
+            problem = Note(
+                f"At the drifts {', '.join(failed)} many thresholds did not converge or ran to "
+                "perfect dependence, so the data can hardly have such a drift. Do not rely on them."
+            )
+            problem.issue()
+            notes += (str(problem),)
+        labels = parts[nodes[0]].labels
+        labels = replace(
+            labels,
+            title=f"{labels.title}, by drift",
+            coordinates={**labels.coordinates, "drift": "Drift (0 is copula invariance)"},
+            notes=(*labels.notes, MEANING, *notes),
+        )
+        return stacked([({"drift": drift}, parts[drift]) for drift in drifts.tolist()], labels)
+
+    def breakdown(self, ask: Question, alpha: float) -> float:
+        """The drift nearest zero at which some row's interval reaches zero."""
+        if not self.fit.draws.reps:
+            raise CipyError("breakdown() needs bootstrap draws. Call res.bootstrap() first.")
+        signs, margins = np.sign(ask(self.at(0.0)).intervals.values), dict[float, float]()
+
+        def margin(drift: float) -> float:
+            if drift not in margins:
+                with quiet():
+                    lower, upper = ask(self.at(drift)).intervals.pointwise(alpha)
+                margins[drift] = float(np.min(np.where(signs > 0.0, lower, -upper)))
+            return margins[drift]
+
+        if margin(0.0) <= 0.0:
+            return 0.0
+        for inner, outer in zip((0.0, *_SEARCH), _SEARCH, strict=False):
+            sides = [side for side in (-1.0, 1.0) if margin(side * outer) <= 0.0]
+            roots = [brentq(margin, side * inner, side * outer, xtol=1e-3) for side in sides]
+            if roots:
+                return float(min(roots, key=abs))
+        return np.inf
+
+
+def suggested(fit: Fit, estimator: RobustEstimator) -> Sample:
+    """The drift at which an estimator's ``moments`` are nearest zero, by two steps of weighted
+    least squares along their slope."""
+    path, drift = DriftPath(fit, estimator), estimator.settings.drift
+
+    def moments(at: float, draws: bool = False) -> Sample:
+        own = path.at(at, draws=draws)
+        assert isinstance(own.estimator, RobustEstimator)
+        return own.sample(own.estimator.moments()).flat()
+
+    sample = moments(drift, draws=True)
+    assert sample.draws is not None
+    variance = np.atleast_2d(np.cov(sample.draws.T))
+    # Neighbouring thresholds are so alike that the plain inverse would weigh their noise.
+    weight = np.linalg.pinv(variance + 0.2 * np.diag(np.diag(variance)), hermitian=True)
+    for _ in range(2):
+        slope = moments(drift + 0.25).value - moments(drift - 0.25).value
+        direction = weight @ slope / max(2.0 * slope @ weight @ slope, 1e-300)
+        estimate = drift - moments(drift).value @ direction
+        drift = float(np.clip(estimate, -1.0, 1.0))
+    return sample.map(lambda own: -(own @ direction)[..., None]).centred_at(np.array([estimate]))

@@ -1,0 +1,51 @@
+"""What an estimate is made of."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cipy.errors import check_number
+from cipy.inference.intervals.base import Intervals
+from cipy.inference.intervals.combined import Stacked
+from cipy.report.labels import Labels
+
+
+class Contents(NamedTuple):
+    """Numbers, their coordinates and their words."""
+
+    intervals: Intervals
+    coordinates: pd.DataFrame
+    labels: Labels
+    #: Makes the intervals that hold under a weak instrument, where the estimand can have them.
+    anderson_rubin: Callable[[], Intervals] | None = None
+
+    def frame(self, alpha: float, *, pvalues: bool = True) -> pd.DataFrame:
+        """The table. Plots leave out the p-values, which can take long to find."""
+        alpha, intervals = check_number("alpha", alpha, 0.0, 1.0, strict=True), self.intervals
+        limits = (*intervals.pointwise(alpha), *intervals.uniform(alpha))
+        numbers = {
+            "estimate": intervals.values,
+            "std_err": intervals.std_err,
+            "pvalue": intervals.pvalues() if pvalues else np.nan,
+            **dict(zip(("ci_lower", "ci_upper", "band_lower", "band_upper"), limits, strict=True)),
+            **intervals.columns(),
+        }
+        return pd.DataFrame({**dict(self.coordinates.items()), **numbers}, self.coordinates.index)
+
+    def notes(self) -> list[str]:
+        """What stands under the table."""
+        return [*self.labels.notes, *self.intervals.remarks()]
+
+
+def stacked(parts: list[tuple[Mapping[str, Any], Contents]], labels: Labels) -> Contents:
+    """Several estimates as one. Each comes with the coordinates that tell it from the others."""
+    frames = [own.coordinates.assign(**key)[[*key, *own.coordinates]] for key, own in parts]
+    robust = [own.anderson_rubin for _, own in parts if own.anderson_rubin]
+    return Contents(
+        Stacked([own.intervals for _, own in parts]),
+        pd.concat(frames, ignore_index=True),
+        labels,
+        (lambda: Stacked([own() for own in robust])) if len(robust) == len(parts) else None,
+    )

@@ -1,0 +1,70 @@
+"""Checks of the instrument, for any method that has one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cipy.errors import IdentificationError, listing
+from cipy.estimation.validity import Balance, Inequalities
+from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.numerics.threads import one_thread
+from cipy.report.labels import Labels
+from cipy.results.estimate import Estimate
+from cipy.results.fit import Fit
+
+
+def _require_instrument(fit: Fit, call: str) -> None:
+    if fit.design.did:
+        raise IdentificationError(
+            f"{call}() needs an instrument, and did(...) has none. Use placebo() and diagnostics()."
+        )
+
+
+def balance(fit: Fit) -> Estimate:
+    """Each covariate's association with the instrument."""
+    _require_instrument(fit, "balance")
+    estimator = Balance(fit.design)
+    design, terms = estimator.design, list(estimator.terms.values())
+    if len(design.x_names) == 1:
+        raise IdentificationError(
+            "The formula has no covariates to check. Add them, and fit again."
+        )
+    sample = fit.companion(estimator).sample(estimator.coefficients())
+    rows = [(name, term) for name in design.x_names[1:] for term in terms]
+    coordinates = pd.DataFrame(rows, columns=["covariate", "instrument"])
+    notes = (
+        "Each row is a least-squares regression of one covariate on the instrument"
+        f"{', within the fixed effects' * bool(design.absorbed)}. .test() asks whether all are "
+        "zero.",
+    )
+    what = f"Association with {listing(design.instruments)}"
+    labels = Labels(f"Balance: each covariate's {what[0].lower()}{what[1:]}", what, notes=notes)
+    return Estimate(Intervals(sample), coordinates.iloc[:, : 1 + (len(terms) > 1)], labels)
+
+
+def test_instrument(fit: Fit) -> HypothesisTest:
+    """The largest violation of the inequalities that a valid instrument implies."""
+    _require_instrument(fit, "test_instrument")
+    design = fit.design
+    with one_thread():
+        estimator = Inequalities(design)
+        sample = fit.for_test(estimator).sample(estimator.coefficients())
+    sample = sample.map(lambda cells: cells @ estimator.sums.T).flat()
+    errors = np.fmax(Intervals(sample).std_err, estimator.least_errors().ravel())
+    # Inequalities that hold by far say nothing, and would only raise the critical value.
+    t = sample.value / np.where(errors > 1e-12, errors, np.nan)
+    close = t <= max(np.sqrt(np.log(design.nobs)), np.nanmin(t))
+    verdict = Intervals(sample.map(lambda a: a[..., close]), errors[close]).test("positive", "")
+    instrument, treatment = listing(design.instruments), design.treatment.name
+    null = (
+        f"{instrument} is a valid instrument: given the covariates it is as good as random, moves "
+        f"nobody's {treatment} the other way, and moves {design.outcome} through {treatment} alone"
+    )
+    if not estimator.tests_outcomes:
+        null = (
+            f"{instrument} moves nobody's {treatment} the other way. With a continuous treatment, "
+            "the outcome cannot show whether the instrument is excluded"
+        )
+    method = "largest violation of Kitagawa's inequalities, in standard errors"
+    return replace(verdict, null=null, method=method)
