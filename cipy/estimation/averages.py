@@ -6,22 +6,23 @@ averaging itself.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any, Concatenate, NamedTuple, TypeVar
+from typing import Concatenate, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cipy._typing import Array, Parameters
+from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import IdentificationError
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.functionals import Arguments, Functional, Influence
 from cipy.estimation.grids import disorder
-from cipy.numerics.linear import blocks
 from cipy.numerics.noise import Noise
+from cipy.numerics.threads import added_up
 
 #: Entries in one block of rows by thresholds: small enough to stay in the processor's cache.
 BLOCK_ENTRIES = 1 << 15
@@ -30,6 +31,7 @@ BLOCK_ENTRIES = 1 << 15
 Rows = Callable[[Array], Array]
 
 _ONE = np.ones((1, 1))
+_NOBODY = "The subgroup has no rows of this population. Widen it."
 
 
 class Load(NamedTuple):
@@ -95,10 +97,17 @@ class Index(NamedTuple):
         return matrix @ self.source.coefficients(parameters)[chosen, self.columns].T
 
 
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    matrix: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return self.matrix
+
+
 def constant(row: Array) -> Rows:
     """A matrix that is the same in every row."""
-    matrix = np.atleast_2d(row)
-    return lambda rows: matrix
+    return _Constant(np.atleast_2d(row))
 
 
 def identity(values: Array) -> Array:
@@ -118,17 +127,25 @@ class Average:
     rearrange: bool = False  #: sort each row's values along the thresholds first
     combine: Array | None = None  #: weights that sum the thresholds into one output
 
-    def walk(
-        self, parameters: Parameters, weights: Array, target: Target
-    ) -> Iterator[tuple[Array, list[Array], list[Array]]]:
-        """Blocks of distinct rows: their weights, matrices and indexes."""
+    def _summed(
+        self,
+        work: Callable[[Array, list[Array], list[Array]], Sequence[Array]],
+        parameters: Parameters,
+        weights: Array,
+        target: Target,
+    ) -> list[Array]:
+        """Add up ``work`` over blocks of distinct rows: their weights, matrices and indexes."""
         reads_data = any(index.source is None for index in self.indexes)
         groups = target.design.cells if reads_data else target.design.profiles
         totals = groups.total(target.weigh(weights))
         rows, totals = groups.first[totals > 0.0], totals[totals > 0.0]
+        if not len(rows):
+            raise IdentificationError(_NOBODY)
+        if all(isinstance(index.matrix, _Constant) for index in self.indexes):
+            rows, totals = rows[:1], totals.sum(keepdims=True)
         width = max(len(i.source.thresholds) for i in self.indexes if i.source is not None)
-        for block in blocks(len(rows), max(BLOCK_ENTRIES // width, 16)):
-            yield totals[block], *self.at(parameters, rows[block])
+        size = int(np.clip(2 * BLOCK_ENTRIES // width, 16, 8192))
+        return added_up(lambda b: work(totals[b], *self.at(parameters, rows[b])), len(rows), size)
 
     def at(self, parameters: Parameters, rows: Array) -> tuple[list[Array], list[Array]]:
         """The matrices and indexes at some rows."""
@@ -139,17 +156,20 @@ class Average:
 
     def value(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """The average."""
-        top = bottom = np.zeros(1)
-        for weight, _, indexes in self.walk(parameters, weights, target):
+
+        def work(weight: Array, matrices: list[Array], indexes: list[Array]) -> list[Array]:
             values = self.function(*indexes)
-            top = top + _total(weight, np.sort(values, axis=1) if self.rearrange else values)
-            bottom = bottom + _total(weight, self.mass(*indexes) if self.mass else _ONE)
+            top = _total(weight, np.sort(values, axis=1) if self.rearrange else values)
+            return [top, _total(weight, self.mass(*indexes) if self.mass else _ONE)]
+
+        top, bottom = self._summed(work, parameters, weights, target)
         if not bottom.any():
-            raise IdentificationError("The subgroup has no rows of this population. Widen it.")
+            raise IdentificationError(_NOBODY)
         return self.combined(top / bottom)
 
-    def disorder(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+    def disorder(self, parameters: Parameters, design: Design, target: Target) -> Array:
         """How far from monotone the average is before rearranging."""
+        weights = design.thinned if target.mask is None else design.weights
         return disorder(replace(self, rearrange=False).value(parameters, weights, target))
 
     def combined(self, values: Array) -> Array:
@@ -176,23 +196,25 @@ class Average:
     ) -> tuple[Array, Array, list[Load]]:
         """The average before rearranging, its denominator, and its derivatives."""
         fitted = [k for k, index in enumerate(self.indexes) if index.source is not None]
-        totals: list[Any] = [0.0, 0.0]
-        gradients: list[list[Any]] = [[0.0] * len(self.indexes) for _ in totals]
-        for weight, matrices, indexes in self.walk(parameters, weights, target):
-            top = self.with_slopes(indexes)
+
+        def work(weight: Array, matrices: list[Array], indexes: list[Array]) -> list[Array]:
             bottom = self._differences(self.mass, indexes) if self.mass else (_ONE, ())
-            for side, (values, slopes) in enumerate((top, bottom)):
-                totals[side] += _total(weight, values)
-                for k in fitted if slopes else ():
-                    gradients[side][k] += _gradient(weight, slopes[k], matrices[k])
-        mean, loads = totals[0] / totals[1], []
-        for k, index in enumerate(self.indexes):
-            if index.source is not None:
-                gradient = np.zeros((len(mean), len(index.source.names)))
-                change = gradients[0][k] - mean[:, None] * gradients[1][k]
-                gradient[:, index.columns] = change / totals[1][:, None]
-                loads.append(Load(index.source, number, index.threshold, gradient))
-        return mean, totals[1], loads
+            sides = self.with_slopes(indexes), bottom
+            return [_total(weight, values) for values, _ in sides] + [
+                _gradient(weight, slopes[k], matrices[k]) if slopes else np.zeros(1)
+                for k in fitted
+                for _, slopes in sides
+            ]
+
+        top, bottom, *gradients = self._summed(work, parameters, weights, target)
+        mean, loads = top / bottom, []
+        for k, above, below in zip(fitted, gradients[::2], gradients[1::2], strict=True):
+            index = self.indexes[k]
+            assert index.source is not None
+            gradient = np.zeros((len(mean), len(index.source.names)))
+            gradient[:, index.columns] = (above - mean[:, None] * below) / bottom[:, None]
+            loads.append(Load(index.source, number, index.threshold, gradient))
+        return mean, bottom, loads
 
 
 def _total(weights: Array, values: Array) -> Array:
@@ -274,13 +296,19 @@ def averaged(
             return np.stack(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows)
 
         def influence(parameters: Parameters, target: Target) -> Influence:
-            return influence_of(listed(target), parameters, owner.design.weights, target)
+            design, averages = owner.design, listed(target)
+            # A sample's error in centring the rows would add up within large clusters.
+            fitted = all(index.source for own in averages for index in own.indexes)
+            rough = fitted and target.mask is None and not design.sampling.clustered
+            return influence_of(
+                averages, parameters, design.thinned if rough else design.weights, target
+            )
 
         def falls(parameters: Parameters, target: Target) -> Array | None:
-            averages, weights = listed(target), owner.design.weights
+            averages = listed(target)
             if not all(average.rearrange for average in averages):
                 return None
-            return np.array([own.disorder(parameters, weights, target) for own in averages])
+            return np.array([own.disorder(parameters, owner.design, target) for own in averages])
 
         return Functional(
             method.__name__, (*args, *kwargs.values()), value, influence, falls, listed

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def orthonormal_instruments(design: Design) -> tuple[Array, Array, int]:
     matrix, count = design.absorbed.within(design.exogenous()), design.x.shape[1]
     basis = Basis(matrix, design.weights)
     split = int(basis.kept[:count].sum())
-    return matrix @ basis.transform, basis.transform[count:, split:], split
+    return basis.applied(matrix), basis.transform[count:, split:], split
 
 
 def _wald(slopes: Array, variance: Array) -> float:
@@ -84,6 +85,16 @@ def linear_stages(design: Design, responses: Iterable[Array]) -> list[LinearStag
     return stages
 
 
+_FIRST_STAGES = WeakKeyDictionary[Design, LinearStage]()
+
+
+def linear_stage(design: Design) -> LinearStage:
+    """That of the treatment itself, which checks, summaries and tables all ask for."""
+    if design not in _FIRST_STAGES:
+        _FIRST_STAGES[design] = linear_stages(design, [design.d])[0]
+    return _FIRST_STAGES[design]
+
+
 def conditional_strengths(design: Design) -> Array:
     """Sanderson and Windmeijer's F: what moves each treatment term, beyond what moves the rest."""
     terms, (matrix, _, split) = design.treatment_terms.matrix(), orthonormal_instruments(design)
@@ -105,7 +116,7 @@ def weakness_check(
 
 def strength_check(design: Design, advice: str = "") -> Check:
     """The first-stage F statistic, with a warning if it is low. ``advice`` ends the warning."""
-    stage, sampling = linear_stages(design, [design.d])[0], design.sampling
+    stage, sampling = linear_stage(design), design.sampling
     statistic, instrument = stage.strength, listing(design.instruments)
     message = (
         f"The instrument {instrument} barely moves {design.treatment.name} "
@@ -126,7 +137,7 @@ def instrument_pull(design: Design) -> Array:
     """How far each row's instruments move the treatment, at the average covariates."""
     block = design.instrument_terms
     average = (design.weights @ block.modifier / design.nobs)[block.pairs[:, 1]]
-    slopes = linear_stages(design, [design.d])[0].coefficients
+    slopes = linear_stage(design).coefficients
     return block.base[:, block.pairs[:, 0]] @ (slopes * average)
 
 

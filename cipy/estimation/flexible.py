@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.formula.matrices import level_name
-from cipy.numerics.linear import Basis, weighted_quantile
+from cipy.numerics.linear import Basis, blocks, value_codes, weighted_quantile
 
 #: The ridge on each added orthonormal column. It matters only where the rows say little.
 CURVE_RIDGE = 2.0
@@ -33,15 +33,16 @@ _MAX_STEPS, _MAX_BINS = 8, 400
 
 def normal_scores(values: Array, weights: Array) -> Array:
     """The normal score of the middle of each value's range of ranks."""
-    codes = np.unique(values, return_inverse=True)[1]
+    codes = value_codes(values)[1]
     mass = np.bincount(codes, weights) / weights.sum()
     return ndtri(np.cumsum(mass) - mass / 2.0)[codes]
 
 
 def spline_knots(values: Array, weights: Array) -> Array:
     """Knots for ``natural_spline``. They mirror when the values do."""
-    low, high = (sign * weighted_quantile(sign * values, _KNOT_LEVELS, weights) for sign in (1, -1))
-    knots = (low + high[::-1]) / 2.0
+    # The levels are symmetric, so the ends of each one's range of quantiles mirror each other.
+    ends = weighted_quantile(values, np.r_[_KNOT_LEVELS, _KNOT_LEVELS + 2e-10], weights)
+    knots = ends.reshape(2, -1).mean(axis=0)
     return knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.ptp(knots)]
 
 
@@ -50,15 +51,19 @@ def natural_spline(values: Array, knots: Array) -> Array:
     if len(knots) < 3:
         return np.empty((len(values), 0))
     values, knots = (values - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
-    inside = np.minimum(values, 1.0)[:, None]
-    gaps = np.maximum(inside - knots[:-1], 0.0)
-    terms = gaps * gaps * (gaps + 3.0 * (values[:, None] - inside)) / (1.0 - knots[:-1])
-    return terms[:, :-1] - terms[:, -1:]
+    inside, starts = np.minimum(values, 1.0), knots[:-1, None]
+    gaps = np.maximum(inside - starts, 0.0)
+    terms = gaps * gaps * (gaps + 3.0 * (values - inside)) / (1.0 - starts)
+    return (terms[:-1] - terms[-1]).T
+
+
+def _spline_matrix(values: Array, knots: Array) -> Array:
+    return np.vstack([np.ones(len(values)), values, natural_spline(values, knots).T]).T
 
 
 def net_of(columns: Array, basis: Array, weights: Array) -> Array:
     """What orthonormal columns leave of others."""
-    return columns - basis @ ((basis.T * (weights / weights.sum())) @ columns)
+    return columns - basis @ ((columns.T * (weights / weights.sum())) @ basis).T
 
 
 def novel_part(columns: Array, basis: Array, weights: Array) -> Array:
@@ -70,8 +75,7 @@ def novel_part(columns: Array, basis: Array, weights: Array) -> Array:
 
 def curve_shape(values: Array, knots: Array, weights: Array) -> Array:
     """The map from a constant, the values and their spline to orthonormal terms beyond a line."""
-    matrix = np.column_stack([np.ones(len(values)), values, natural_spline(values, knots)])
-    return Basis(matrix, weights).transform[:, 2:]
+    return Basis(_spline_matrix(values, knots), weights).transform[:, 2:]
 
 
 def score_statistic(design: Design, columns: Array, residuals: Array) -> float:
@@ -93,8 +97,7 @@ class Curve(NamedTuple):
     def columns(self, before: Array) -> Array:
         """Its terms, which those before it leave unexplained in the fitted rows."""
         values = before @ self.direction
-        spline = np.column_stack([np.ones(len(values)), values, natural_spline(values, self.knots)])
-        return spline @ self.shape - before @ self.projection
+        return _spline_matrix(values, self.knots) @ self.shape - before @ self.projection
 
 
 class _Growing:
@@ -110,7 +113,7 @@ class _Growing:
 
     def coefficients(self, response: Array) -> Array:
         weights = self.design.weights
-        return self.transform @ ((self.basis.T * (weights / weights.sum())) @ response)
+        return self.transform @ ((response.T * (weights / weights.sum())) @ self.basis).T
 
     def curve(self, name: str, direction: Array) -> Curve:
         weights, values = self.design.weights, self.matrix @ direction
@@ -127,12 +130,22 @@ class _Growing:
             self.matrix = np.hstack([self.matrix, curve.columns(self.matrix)])
             self._rebase()
 
-    def evidence(self, curve: Curve, responses: Array) -> float:
+    def may_curve(self, values: Array, residuals: Array) -> bool:
+        """A quick screen: whether a spline in some values comes near explaining any residuals."""
+        weights = self.design.weights
+        spline = np.ascontiguousarray(natural_spline(values, spline_knots(values, weights)).T)
+        weighted = spline * weights
+        crossed, totals = weighted @ self.basis, weighted @ residuals
+        gram = weighted @ spline.T - crossed @ crossed.T / weights.sum()
+        explained = np.sum(totals * (np.linalg.pinv(gram, 1e-12, True) @ totals), axis=0)
+        least = max(_WORTHWHILE, _CLEAR_CURVE / 3.0 / len(values))
+        return bool((explained > least * (weights @ residuals**2)).any())
+
+    def evidence(self, curve: Curve, responses: Array, residuals: Array) -> float:
         """The strongest evidence, among the responses, of a curve that matters."""
         weights, columns = self.design.weights, curve.columns(self.matrix)
         if not columns.size:
             return 0.0
-        residuals = net_of(responses, self.basis, weights)
         totals = (columns.T * weights) @ residuals
         explained = np.sum(
             totals * np.linalg.solve((columns.T * weights) @ columns, totals), axis=0
@@ -163,15 +176,18 @@ def choose_curves(design: Design, selected: Array, rows: int, *, always: bool) -
     def room() -> bool:
         return rows >= _ROWS_PER_COLUMN * (growing.matrix.shape[1] - design.x.shape[1] + 6)
 
+    residuals = net_of(responses, growing.basis, weights)
     for j, name in enumerate(design.x_names[1:], 1):
-        column = design.x[:, j]
-        if room() and ((column != column.min()) & (column != column.max())).any():
+        column = np.ascontiguousarray(design.x[:, j])
+        varied = ((column != column.min()) & (column != column.max())).any()
+        if room() and varied and growing.may_curve(column, residuals):
             curve = growing.curve(name, np.eye(1, growing.matrix.shape[1], j)[0])
-            if growing.evidence(curve, responses) > _CLEAR_CURVE:
+            if growing.evidence(curve, responses, residuals) > _CLEAR_CURVE:
                 growing.add(curve)
+                residuals = net_of(responses, growing.basis, weights)
     if room():
         curve = growing.curve("the covariates' index", growing.coefficients(selected))
-        if always or growing.evidence(curve, responses) > _CLEAR_CURVE:
+        if always or growing.evidence(curve, responses, residuals) > _CLEAR_CURVE:
             growing.add(curve)
     return growing.curves
 
@@ -227,7 +243,8 @@ def choose_steps(design: Design) -> list[Step]:
     numeric = [
         str(name)
         for name, column in design.instruments.items()
-        if column.dtype == np.float64 and column.nunique() > 2
+        if column.dtype == np.float64
+        and ((column != column.min()) & (column != column.max())).any()
     ]
     chosen: list[Step] = []
     if not numeric:
@@ -258,6 +275,7 @@ class AddedTerms:
     @classmethod
     def choose(cls, design: Design, rows: int, *, always: bool = True) -> "AddedTerms":
         """The terms for a model of selection into the treatment."""
+        design = design.sampled()
         selected = normal_scores(design.d, design.weights)
         curves = choose_curves(design, selected, rows, always=always)
         return cls(curves, choose_steps(cls(curves).with_curves(design)))
@@ -271,9 +289,13 @@ class AddedTerms:
         """The design, or one with covariates moved by ``at=``, with the curves as covariates."""
         if not self.curves:
             return design
-        x, names, terms = design.x, list(design.x_names), list(design.x_terms)
+        names, terms = list(design.x_names), list(design.x_terms)
+        x = np.empty((len(design.x), len(names) + self.width))
+        x[:, : len(names)] = design.x
         for curve in self.curves:
-            x, count = np.hstack([x, curve.columns(x)]), curve.shape.shape[1]
+            done, count = len(names), curve.shape.shape[1]
+            for rows in blocks(len(x), 8192):
+                x[rows, done : done + count] = curve.columns(x[rows, :done])
             names += [f"curve in {curve.name}[{k + 1}]" for k in range(count)]
             terms += [f"curve in {curve.name}"] * count
         return replace(design, x=x, x_names=tuple(names), x_terms=tuple(terms))

@@ -69,6 +69,9 @@ def _points(name: str, given: Grid) -> Array:
 
 def _pooled(values: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The distinct values, and each one's share of the weight and number of rows."""
+    if weights.min() == weights.max():  # no row's place is needed, which saves most of the time
+        distinct, counts = np.unique(values, return_counts=True)
+        return distinct, counts * weights[0] / weights.sum(), counts
     distinct, codes = np.unique(values, return_inverse=True)
     return distinct, np.bincount(codes, weights) / weights.sum(), np.bincount(codes)
 
@@ -86,7 +89,7 @@ def _refined(design: Design, thresholds: Array) -> Array:
     one value of them would otherwise lie between two or three thresholds.
     """
     y, weights, matrix = design.y, design.weights, design.structural()
-    matrix = matrix @ Basis(matrix, weights).transform
+    matrix = Basis(matrix, weights).applied(matrix)
     errors = np.abs(y - matrix @ ((weights * y) @ matrix / design.nobs))
     interval, size = np.searchsorted(thresholds, y), len(thresholds) + 1
     rows = np.bincount(interval, minlength=size)

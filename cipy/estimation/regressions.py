@@ -11,7 +11,14 @@ from cipy.errors import DataError
 from cipy.estimation.averages import Average, Index, Linear, Load, Regression, Rows
 from cipy.limits import check_size
 from cipy.numerics import normal
-from cipy.numerics.binary import binary_path, likelihood, probit_residuals, slope_ridge, tiled
+from cipy.numerics.binary import (
+    binary_path,
+    likelihood,
+    probit_residuals,
+    slope_ridge,
+    tiled,
+    tiled_by_blocks,
+)
 from cipy.numerics.linear import Basis, add_product
 from cipy.numerics.noise import Noise
 
@@ -49,6 +56,10 @@ class CellRegression(Regression):
         counts = {"thresholds": len(self.thresholds), "pairs of columns": len(self.names) ** 2}
         mend = "Use a smaller y_grid=, fewer covariates, or absorb= in place of dummies."
         check_size("equations", counts, mend)
+        if self.design.thinned is not self.design.weights:
+            rows = np.flatnonzero(self.design.thinned)
+            if (basis := Basis(matrix(rows), self.design.thinned[rows])).kept.all():
+                return basis  # nearly orthonormal, which serves as well
         return Basis(matrix(cells.first), cells.total(self.design.weights))
 
 
@@ -91,7 +102,8 @@ class Probit(CellRegression):
 
     @cached_property
     def _tiles(self) -> Array:
-        return tiled(self.matrix(self.rows) @ self.basis.transform)
+        transform = self.basis.transform
+        return tiled_by_blocks(lambda own: self.matrix(self.rows[own]) @ transform, len(self.rows))
 
     def index(self, matrix: Rows, threshold: int | None = None) -> Index:
         """The index at other values of the columns."""
@@ -114,8 +126,12 @@ class Probit(CellRegression):
     def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
         coefficients, transform = self.coefficients(parameters), self.basis.transform
         values, totals = self.values[self.rows], self.totals(self.design.weights)
+        tiles = self._tiles
+        if self.design.thinned is not self.design.weights:
+            rows, totals = self.occupied(self.design.thinned)
+            tiles, values = tiled(self.matrix(rows) @ transform), self.values[rows]
         information = np.diag(slope_ridge(transform.shape[1]) + self._ridge[self.basis.kept]) + [
-            likelihood(self._tiles, values, totals, True, float(threshold), at)[2]
+            likelihood(tiles, values, totals, True, float(threshold), at)[2]
             for threshold, at in zip(self.thresholds, self.basis.inside(coefficients), strict=True)
         ]
         vectors = [transform @ own.T for own in directions(loads, transform, information)]
@@ -127,18 +143,21 @@ class Probit(CellRegression):
                 chosen, own = single.setdefault(load.average, ([], []))
                 chosen.append(load.threshold)
                 own.append(direction)
-        stacked = {k: (chosen, np.vstack(own)) for k, (chosen, own) in single.items()}
+        stacked = {k: (tuple(chosen), np.vstack(own)) for k, (chosen, own) in single.items()}
 
         def add(rows: Array, arrays: list[Array]) -> None:
-            matrix = self.matrix(rows)
+            matrix, products = self.matrix(rows), {}
             scores = probit_residuals(matrix @ coefficients.T, self.values[rows], self.thresholds)
             scores[~self.subset[rows]] = 0.0
             for load, direction in zip(loads, vectors, strict=True):
                 if load.threshold is None:
                     add_product(arrays[load.average], scores, matrix @ direction)
             for average, (chosen, direction) in stacked.items():
-                products = scores[:, chosen, None] * matrix[:, None]
-                arrays[average] += products.reshape(len(rows), -1) @ direction
+                if chosen not in products:
+                    products[chosen] = (scores[:, chosen, None] * matrix[:, None]).reshape(
+                        len(rows), -1
+                    )
+                arrays[average] += products[chosen] @ direction
 
         return Linear(add)
 

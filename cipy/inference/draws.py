@@ -76,11 +76,12 @@ class Multipliers(Draws):
         value: Array,
     ) -> Array:
         assert functional.influence is not None
-        deviations = self._deviations(estimator.design, functional.influence(parameters, target))
+        influence = functional.influence(parameters, target)
+        deviations = self._deviations(estimator.design, influence, target.mask)
         return value + deviations.reshape(-1, *value.shape)
 
-    def _deviations(self, design: Design, influence: Influence) -> Array:
-        return multiplier.deviations(design, influence, self.reps, self.seed)
+    def _deviations(self, design: Design, influence: Influence, mask: Array | None) -> Array:
+        return multiplier.deviations(design, influence, self.reps, self.seed, mask)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class _WeightChanges(Multipliers):
 
     numbers: Array
 
-    def _deviations(self, design: Design, influence: Influence) -> Array:
+    def _deviations(self, design: Design, influence: Influence, mask: Array | None) -> Array:
         alike, deviations = design.alike, np.zeros((len(self.numbers), influence.size))
         for some in blocks(len(self.numbers), _WEIGHTS_AT_ONCE // len(alike.first)):
             weights = (design.resampled(self.kind, self.seed, int(k)) for k in self.numbers[some])

@@ -13,6 +13,7 @@ from cipy.estimation.functionals import Influence
 from cipy.limits import check_draws, check_size
 from cipy.numerics.linear import blocks
 from cipy.numerics.noise import Noise, Stream
+from cipy.numerics.threads import in_order
 
 #: Past this many units, several share each multiplier, with random signs. The draws' covariance is
 #: then right on average, and a standard error is off by about 1 / sqrt(2 * _SHARED), or 1%.
@@ -24,13 +25,19 @@ _DIRECTIONS = 8
 def unit_sums(terms: Contributions, influence: Influence) -> Iterator[Array]:
     """Blocks of units by outputs, in order: each unit's part in the estimates."""
     units, carried = np.r_[terms.units, -1], np.zeros(1)
-    for block in blocks(len(terms.rows), int(np.clip((1 << 18) // influence.size, 128, 1024))):
+
+    def summed(block: slice) -> tuple[slice, Array]:
         sums, own = influence.rows(terms.rows[block]), units[block]
-        sums *= terms.scale[block, None]
-        if own[-1] - own[0] + 1 < len(own):
-            sums = np.add.reduceat(sums, np.flatnonzero(np.diff(own, prepend=-1)))
+        if own[-1] - own[0] + 1 == len(own):
+            sums *= terms.scale[block, None]
+            return block, sums
+        starts = np.flatnonzero(np.diff(own, prepend=-1, append=-1))
+        return block, sparse.csr_array((terms.scale[block], np.arange(len(own)), starts)) @ sums
+
+    size = int(np.clip((1 << 18) // influence.size, 128, 8192))
+    for block, sums in in_order(summed, blocks(len(terms.rows), size)):
         sums[0] += carried
-        unfinished = int(units[block.stop] == own[-1])
+        unfinished = int(units[block.stop] == units[block.stop - 1])
         carried = sums[-1] if unfinished else np.zeros(1)
         if len(sums) > unfinished:
             yield sums[: len(sums) - unfinished]
@@ -125,12 +132,14 @@ def _without_overlap(sampling: Sampling, sums: list[Array], draws: Array) -> Arr
     return draws * np.sqrt(wanted / np.where(have > 0.0, have, 1.0))
 
 
-def deviations(design: Design, influence: Influence, reps: int, seed: int) -> Array:
-    """Draws of estimate - truth: ``reps`` by outputs."""
+def deviations(
+    design: Design, influence: Influence, reps: int, seed: int, mask: Array | None = None
+) -> Array:
+    """Draws of estimate - truth: ``reps`` by outputs. ``mask`` is the target's."""
     sampling, noise = design.sampling, Noise(seed, Stream.MULTIPLIERS)
     parts = [
         _folded_sums(terms, influence, _SHARED, Noise(seed, Stream.SIGNS))
-        for terms in design.contributions
+        for terms in design.drawn(mask)
     ]
     if sampling.ways == 1:
         total = _drawn(parts[0], reps, influence.size, noise)

@@ -1,5 +1,6 @@
 """Distribution regression: probit or logit fits of 1{value <= threshold} along thresholds."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,10 +10,14 @@ from scipy.special import logit, ndtri
 from cipy._typing import Array
 from cipy.numerics.elementary import density, exp, log, mills
 from cipy.numerics.jit import inline, kernel
-from cipy.numerics.newton import RIDGE, Status, add_moments, maximise, outward, shares_below
+from cipy.numerics.linear import blocks
+from cipy.numerics.newton import RIDGE, Status, add_moments, maximise, shares_below
 from cipy.numerics.normal import FAR
+from cipy.numerics.threads import in_order
 
 _BLOCK = 256
+#: Numbers of thresholds: up to the first, neighbours are too far apart to follow one another.
+_COARSE, _FINE = 20, 200
 
 
 class Path(NamedTuple):
@@ -30,6 +35,17 @@ def tiled(matrix: Array) -> Array:
     tiles[:whole] = matrix[: whole * _BLOCK].reshape(whole, _BLOCK, width).transpose(0, 2, 1)
     if rest:
         tiles[whole, :, :rest] = matrix[whole * _BLOCK :].T
+    return tiles
+
+
+def tiled_by_blocks(matrix: Callable[[slice], Array], count: int) -> Array:
+    """The same for a matrix that is made some rows at a time, and so never held twice."""
+    tiles = np.empty((-(-count // _BLOCK), matrix(slice(1)).shape[1], _BLOCK))
+
+    def fill(rows: slice) -> None:
+        tiles[rows.start // _BLOCK : -(-rows.stop // _BLOCK)] = tiled(matrix(rows))
+
+    list(in_order(fill, blocks(count, 32 * _BLOCK)))
     return tiles
 
 
@@ -102,6 +118,79 @@ def probit_residuals(index: Array, values: Array, thresholds: Array) -> Array:
     return out
 
 
+@kernel
+def _solve(matrix: Array, vector: Array) -> Array:
+    """By Cholesky's method. A matrix that is not positive definite gives NaN."""
+    size, factor, out = len(vector), matrix.copy(), vector.copy()
+    for a in range(size):
+        for b in range(a + 1):
+            rest = factor[a, b]
+            for c in range(b):
+                rest -= factor[a, c] * factor[b, c]
+            factor[a, b] = np.sqrt(rest) if a == b else rest / factor[b, b]
+        for c in range(a):
+            out[a] -= factor[a, c] * out[c]
+        out[a] /= factor[a, a]
+    for a in range(size - 1, -1, -1):
+        for c in range(a + 1, size):
+            out[a] -= factor[c, a] * out[c]
+        out[a] /= factor[a, a]
+    return out
+
+
+@kernel
+def _follow(
+    tiles: Array,
+    values: Array,
+    weights: Array,
+    probit: bool,
+    thresholds: Array,
+    ridge: Array,
+    tolerance: float,
+    order: Array,
+    coefficients: Array,
+    information: Array,
+) -> int:
+    """Fit the thresholds in ``order`` after the first, each from the one before it.
+
+    Only the rows between two thresholds change the score, so the first step needs no full pass.
+    Gives how many were fitted before one needed more than a few plain Newton steps.
+    """
+    width, size = tiles.shape[1:]
+    for turn in range(1, len(order)):
+        old, new = order[turn - 1], order[turn]
+        low, high = min(thresholds[old], thresholds[new]), max(thresholds[old], thresholds[new])
+        at, score, info = coefficients[old].copy(), np.zeros(width), information[old].copy()
+        for i in range(values.size):
+            if (low < values[i]) & (values[i] <= high):
+                change = weights[i] if new > old else -weights[i]
+                if probit:
+                    index = 0.0
+                    for a in range(width):
+                        index += at[a] * tiles[i // size, a, i % size]
+                    change *= _probit_row(index)[1] + _probit_row(-index)[1]
+                for a in range(width):
+                    score[a] += change * tiles[i // size, a, i % size]
+        for steps in range(7):
+            step, gain, length = _solve(info, score), 0.0, 0.0
+            for a in range(width):
+                gain, length = gain + step[a] * score[a], length + step[a] ** 2
+                at[a] += step[a]
+            if steps and gain < tolerance and length < 0.05**2:
+                break
+            if steps == 6 or not length < 1.0:
+                return turn - 1
+            _, score, info = likelihood(tiles, values, weights, probit, thresholds[new], at)
+            for a in range(width):
+                score[a] -= ridge[a] * at[a]
+                info[a, a] += ridge[a]
+        for a in range(width):
+            coefficients[new, a] = at[a]
+            for b in range(width):
+                information[new, a, b] = info[a, b]
+    return len(order) - 1
+
+
 def slope_ridge(width: int) -> Array:
     """The ridge on each coefficient. The constant has just enough to keep systems solvable."""
     return np.r_[1e-10, np.full(width - 1, RIDGE)]
@@ -138,9 +227,12 @@ def binary_path(
     status = np.full(len(thresholds), Status.CONSTANT, dtype=np.int8)
     information = np.tile(np.eye(width), (len(thresholds), 1, 1))
     ridge, centre = slope_ridge(width) + ridge, np.zeros(width)
-    for j, near in outward(shares):
-        if shares[j] in (0.0, 1.0):
-            continue
+    thresholds = np.array(thresholds, dtype=np.float64)
+    # Newton's last step squares the error: this leaves 1e-6 standard errors, or 1e-4 on a fine
+    # path.
+    tolerance = 1e-5 if len(thresholds) <= _FINE else 1e-3
+
+    def search(j: int, near: int) -> None:
         guess = coefficients[j].copy()
         if near >= 0 and status[near] == Status.CONVERGED:
             if start is not None and max(abs(start[j, 0]), abs(start[near, 0])) < far:
@@ -148,10 +240,25 @@ def binary_path(
             else:
                 guess += coefficients[near]
                 guess[0] -= level[near]
-        objective = partial(likelihood, tiles, values, weights, probit, float(thresholds[j]))
-        # Newton's last step squares the error, so this leaves about 1e-6 standard errors.
+        objective = partial(likelihood, tiles, values, weights, probit, thresholds[j])
         coefficients[j], information[j], converged = maximise(objective, guess, ridge, centre, 1e-5)
         status[j] = Status.CONVERGED if converged else Status.FAILED
+
+    def outward(order: Array) -> None:
+        """Fits are most stable at the median, so a wild fit in a tail never seeds the centre."""
+        while len(order) > 1:
+            if status[order[0]] == Status.CONVERGED and len(thresholds) > _COARSE:
+                given = tiles, values, weights, probit, thresholds, ridge, tolerance
+                done = _follow(*given, order, coefficients, information)
+                status[order[: done + 1]], order = Status.CONVERGED, order[done:]
+            if len(order) > 1:
+                search(order[1], order[0])
+            order = order[1:]
+
+    if len(inside := np.flatnonzero((shares > 0.0) & (shares < 1.0))):
+        middle = int(np.argmin(np.abs(shares[inside] - 0.5)))
+        search(inside[middle], -1)
+        list(in_order(outward, [inside[middle:], inside[middle::-1].copy()]))
     if start is None:
         mark_separated(status, information)
     return Path(coefficients, status)

@@ -15,7 +15,7 @@ from cipy.numerics.jit import inline
 
 _LN2 = math.log(2.0)
 _ROOT_2PI = math.sqrt(2.0 * math.pi)
-_EXP = np.array([1.0 / math.factorial(k) for k in range(12, -1, -1)])
+_EXP = np.array([1.0 / math.factorial(k) for k in range(13)])
 _ATANH = np.array([2.0 / k for k in range(21, 0, -2)])
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -28,19 +28,37 @@ def _scaled_mills(u: Array) -> Array:
 
 # (x + 4) times Mills' ratio is smooth in u = (x - 4) / (x + 4), which maps [0, inf) to [-1, 1).
 _MILLS = Chebyshev.interpolate(_scaled_mills, 21).convert(kind=Polynomial).coef[::-1].copy()
+_ROUGH_MILLS = Chebyshev.interpolate(_scaled_mills, 11).convert(kind=Polynomial).coef[::-1].copy()
+
+
+@inline
+def _reduced(x: float) -> tuple[float, float, float]:
+    """x less a multiple of log(2); the first eight terms of its series; and that power of two."""
+    x = -700.0 if x < -700.0 else x
+    x = 700.0 if x > 700.0 else x
+    power = np.floor(x / _LN2 + 0.5)
+    r = x - power * _LN2
+    # In pairs, which the processor can work on side by side.
+    low = (_EXP[0] + _EXP[1] * r) + r * r * (_EXP[2] + _EXP[3] * r)
+    high = (_EXP[4] + _EXP[5] * r) + r * r * (_EXP[6] + _EXP[7] * r)
+    scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+    return r, low + (r * r) * (r * r) * high, scale
 
 
 @inline
 def exp(x: float) -> float:
     """exp(x), held between about 1e-304 and 1e304."""
-    x = -700.0 if x < -700.0 else x
-    x = 700.0 if x > 700.0 else x
-    power = np.floor(x / _LN2 + 0.5)
-    rest = x - power * _LN2
-    total = 0.0
-    for k in range(13):
-        total = total * rest + _EXP[k]
-    return total * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+    r, head, scale = _reduced(x)
+    fourth = (r * r) * (r * r)
+    tail = (_EXP[8] + _EXP[9] * r) + r * r * (_EXP[10] + _EXP[11] * r) + fourth * _EXP[12]
+    return (head + fourth * fourth * tail) * scale
+
+
+@inline
+def rough_exp(x: float) -> float:
+    """The same to about 1e-8, in half the time."""
+    _, head, scale = _reduced(x)
+    return head * scale
 
 
 @inline
@@ -60,10 +78,22 @@ def mills(x: float) -> float:
     """Phi(-x) / phi(x) for x >= 0."""
     scale = 1.0 / (x + 4.0)
     u = 1.0 - 8.0 * scale
-    total = 0.0
-    for k in range(22):
-        total = total * u + _MILLS[k]
-    return total * scale
+    odd, even = 0.0, 0.0
+    for k in range(11):
+        odd, even = odd * (u * u) + _MILLS[2 * k], even * (u * u) + _MILLS[2 * k + 1]
+    return (even + odd * u) * scale
+
+
+@inline
+def rough_normal(x: float) -> tuple[float, float]:
+    """The standard normal distribution function and density, to about 1e-8."""
+    scale = 1.0 / (abs(x) + 4.0)
+    u, odd, even = 1.0 - 8.0 * scale, 0.0, 0.0
+    for k in range(6):
+        odd, even = odd * (u * u) + _ROUGH_MILLS[2 * k], even * (u * u) + _ROUGH_MILLS[2 * k + 1]
+    height = rough_exp(-0.5 * x * x) / _ROOT_2PI
+    tail = height * (even + odd * u) * scale
+    return (tail if x < 0.0 else 1.0 - tail), height
 
 
 @inline

@@ -34,6 +34,16 @@ def _centred_factor(matrix: Array, weights: Array) -> tuple[Array, Array]:
     share = weights / weights.sum()
     mean = share @ matrix
     factor: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
+    gram = factor.copy()
+    for rows in blocks(len(matrix), max(4096, 4 * matrix.shape[1])):
+        part = np.subtract(matrix[rows].T, mean[:, None], order="C")
+        part *= np.sqrt(share[rows])
+        gram += part @ part.T
+    # Cholesky's way is several times as fast, but squares the condition number.
+    if len(gram) and (sizes := np.sqrt(np.diag(gram))).min() > 1e-150 and np.isfinite(sizes).all():
+        unit = gram / sizes / sizes[:, None]
+        if np.linalg.eigvalsh(unit)[0] > 1e-5:
+            return mean, np.linalg.cholesky(unit).T * sizes
     for rows in blocks(len(matrix), max(2048, 4 * matrix.shape[1])):
         part = (matrix[rows] - mean) * np.sqrt(share[rows, None])
         factor = np.linalg.qr(np.vstack([factor, part]), mode="r")
@@ -46,6 +56,9 @@ def independent_columns(matrix: Array, weights: Array) -> Array:
 
 
 def _independent(mean: Array, factor: Array) -> Array:
+    least = np.maximum(RANK_TOLERANCE * np.linalg.norm(factor, axis=0), 1e-11 * np.abs(mean))
+    if (keep := np.abs(np.diag(factor)) > least).all():
+        return keep
     keep = np.zeros(len(mean), dtype=bool)
     basis = np.zeros_like(factor)
     rank = 0
@@ -54,7 +67,7 @@ def _independent(mean: Array, factor: Array) -> Array:
         for _ in range(2):  # the second pass removes the first's rounding
             rest = rest - (basis[:rank] @ rest) @ basis[:rank]
         left = np.linalg.norm(rest)
-        if left > max(RANK_TOLERANCE * np.linalg.norm(column), 1e-11 * abs(mean[j])):
+        if left > least[j]:
             keep[j], basis[rank] = True, rest / left
             rank += 1
     return keep
@@ -90,6 +103,13 @@ class Basis:
         self.transform = np.zeros((len(self.kept), self.kept.sum()))
         self.transform[self.kept] = _whitener(*moments)
 
+    def applied(self, matrix: Array) -> Array:
+        """``matrix @ transform``, written over the matrix so that it is never held twice."""
+        width = self.transform.shape[1]
+        for rows in blocks(len(matrix), 4096):
+            matrix[rows, :width] = matrix[rows] @ self.transform
+        return matrix[:, :width]
+
     def outside(self, coefficients: Array) -> Array:
         """Rows of orthonormal coefficients as coefficients on the matrix."""
         return coefficients @ self.transform.T
@@ -123,6 +143,11 @@ def distinct_rows(columns: Iterable[Array], count: int) -> Distinct:
     """Group ``count`` rows by their values in all of ``columns``."""
     codes, groups = np.zeros(count, dtype=np.int64), 1
     for column in columns:
+        if not count or column[0] == column[-1] and (column == column[0]).all():
+            continue
+        # Sorting shows that a continuous column has no ties far faster than hashing does.
+        if len(np.unique(column[:256])) == 256 and np.diff(np.sort(column)).all():
+            return Distinct(np.arange(count), np.arange(count))
         own, values = pd.factorize(column)
         codes, seen = pd.factorize(codes * len(values) + own)
         groups = len(seen)
@@ -133,10 +158,19 @@ def distinct_rows(columns: Iterable[Array], count: int) -> Distinct:
     return Distinct(first, codes)
 
 
+def value_codes(values: Array) -> tuple[Array, Array]:
+    """The sorted distinct values, and each row's position among them."""
+    if len(np.unique(values[:256])) > 64:
+        return np.unique(values, return_inverse=True)
+    distinct = np.unique(values)
+    return distinct, np.searchsorted(distinct, values)
+
+
 def weighted_quantile(values: Array, levels: Array, weights: Array) -> Array:
     """The smallest values whose weighted share at or below them reaches each level."""
-    order = np.argsort(values)
-    shares = np.cumsum(weights[order]) / weights.sum()
+    order = None if weights.min() == weights.max() else np.argsort(values)
+    shares = np.cumsum(weights if order is None else weights[order]) / weights.sum()
     # The guard keeps a share that equals its level, but for rounding, on the same side.
     position = np.searchsorted(shares, np.asarray(levels) - 1e-10)
-    return values[order[np.minimum(position, len(values) - 1)]]
+    position = np.minimum(position, len(values) - 1)
+    return np.sort(values)[position] if order is None else values[order[position]]

@@ -54,6 +54,15 @@ def add_moments(columns: Array, slope: Array, curve: Array, score: Array, info: 
             total += columns[a, i] * slope[i]
             scaled[a, i] = columns[a, i] * curve[i]
         score[a] += total
+    if width <= 20:  # a call to BLAS would cost more than the sums
+        for a in range(width):
+            for b in range(a + 1):
+                total = 0.0
+                for i in range(count):
+                    total += scaled[a, i] * columns[b, i]
+                info[a, b] += total
+                info[b, a] = info[a, b]
+        return
     product = np.dot(scaled, columns.T)
     for a in range(width):
         for b in range(width):

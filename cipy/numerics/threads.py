@@ -1,18 +1,33 @@
-"""Linear algebra on one thread.
+"""Threads. The work comes in blocks of rows that fit the processor's cache.
 
-The work comes in blocks that fit the processor's cache, where more threads only slow it down. One
-thread also keeps bootstrap workers from competing, and rounds sums alike in each of them.
+Threads inside the linear algebra only slow such blocks down, so it gets one, and the cores take
+whole blocks. Sums are added in a fixed order, and so round alike on any number of cores.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
+from multiprocessing import parent_process
+from typing import TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
 
+from cipy._typing import Array
 from cipy.numerics.jit import interruptible
+from cipy.numerics.linear import blocks
 
+Given = TypeVar("Given")
+Made = TypeVar("Made")
+
+#: Python's own part of each block limits what further threads could add.
+_MOST_THREADS = 4
+_ALONE = ContextVar("alone", default=False)
 _limiting = threading.Lock()
 
 
@@ -33,3 +48,55 @@ def one_thread() -> Iterator[None]:
             held.callback(_limiting.release)
             held.enter_context(_controller().limit(limits=1))
         yield
+
+
+@cache
+def _cores() -> int:
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(joblib.cpu_count(), max(int(asked), 1) if asked.isdigit() else _MOST_THREADS)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process must not use its parent's."""
+    return ThreadPoolExecutor(_cores(), "cipy")
+
+
+def _alone(work: Callable[[Given], Made], item: Given) -> Made:
+    _ALONE.set(True)
+    return work(item)
+
+
+def in_order(work: Callable[[Given], Made], items: Iterable[Given]) -> Iterator[Made]:
+    """``map`` on several cores. A worker process, whose siblings have the others, uses one."""
+    items = list(items)
+    if len(items) < 2 or _cores() == 1 or _ALONE.get() or parent_process() is not None:
+        yield from map(work, items)
+        return
+    waiting = deque[Future[Made]]()
+    try:
+        for item in items:
+            waiting.append(_pool(os.getpid()).submit(copy_context().run, _alone, work, item))
+            if len(waiting) > 2 * _cores():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def _sum(parts: Iterator[Sequence[Array]]) -> list[Array]:
+    totals = list(next(parts))
+    for part in parts:
+        totals = [total + own for total, own in zip(totals, part, strict=True)]
+    return totals
+
+
+def added_up(work: Callable[[slice], Sequence[Array]], count: int, size: int) -> list[Array]:
+    """The sums of the arrays that ``work`` gives for blocks of ``count`` rows."""
+    parts = -(-count // size)
+    parts += parts % 2 if parts > 1 else 0  # two cores then finish together
+    every = list(blocks(count, -(-count // parts)))
+    runs = [every[some] for some in blocks(len(every), min(-(-parts // 2), 8))]
+    return _sum(in_order(lambda run: _sum(map(work, run)), runs))

@@ -9,7 +9,7 @@ import pandas as pd
 from cipy.design.design import Design
 from cipy.errors import listing
 from cipy.estimation.estimator import Check
-from cipy.estimation.first_stage import linear_stages
+from cipy.estimation.first_stage import linear_stage
 from cipy.estimation.stand_ins import remedy
 from cipy.numerics.linear import distinct_rows
 from cipy.report.labels import coordinate_text
@@ -96,7 +96,7 @@ def roles(design: Design) -> list[tuple[str, str]]:
 
 def linear_stage_section(design: Design) -> Section:
     """The instruments' coefficients in a linear first stage."""
-    stage = linear_stages(design, [design.d])[0]
+    stage = linear_stage(design)
     caption = f"First stage: least squares for {design.treatment.name}, F = {stage.statistic:,.1f}"
     rows = zip(design.instrument_terms.names, stage.coefficients, stage.std_err, strict=True)
     return Section(caption, ["", "estimate", "std err"], list(rows)[:12])

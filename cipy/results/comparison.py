@@ -10,7 +10,7 @@ import pandas as pd
 from cipy.design.target import PEOPLE
 from cipy.errors import CipyError, IdentificationError, Note, check_flag, listing
 from cipy.estimation.estimator import Estimator
-from cipy.estimation.first_stage import linear_stages
+from cipy.estimation.first_stage import linear_stage
 from cipy.report.tables import Bracketed, Exact, Report, Section, Span, Starred, Tabular, frame_rows
 from cipy.results.contents import Contents
 from cipy.results.estimands import QUANTILES
@@ -82,9 +82,7 @@ class Comparison(Tabular):
         """The rows at the foot of a paper's table."""
         designs = [own.fit.design for own in self._headlines.values()]
         strengths = [
-            np.nan
-            if own.did or res.method == "exogenous"
-            else linear_stages(own, [own.d])[0].statistic
+            np.nan if own.did or res.method == "exogenous" else linear_stage(own).statistic
             for own, res in zip(designs, self._results.values(), strict=True)
         ]
         clusters = [

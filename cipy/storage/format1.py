@@ -42,7 +42,10 @@ def upgrade(document: Document) -> Document:
         "options": _OPTIONS.get(method, {}) | document["options"],
         "pinned": pinned,
         "design": design
-        | {"absorbed": dict.fromkeys(("names", "factors", "columns", "explained"), ())},
+        | {
+            "absorbed": dict.fromkeys(("names", "factors", "columns", "explained"), ()),
+            "thins": False,
+        },
         "sampling": {
             "weights": design["weights"],
             "clusters": (design["clusters"],) * clustered,

@@ -174,6 +174,7 @@ def _write_design(design: Design) -> Document:
         "covariate_columns": design.covariate_columns,
         "positions": design.positions,
         "total_rows": design.total_rows,
+        "thins": design.thins,
         "notes": _write_notes(design.notes),
         "context": borrowable(design.context),
     }
@@ -211,6 +212,7 @@ def _read_design(fields: Document, sampling: Sampling) -> Design:
         total_rows=fields["total_rows"],
         notes=_read_notes(fields["notes"]),
         context=fields["context"],
+        thins=fields["thins"],
     )
 
 

@@ -49,10 +49,13 @@ class DoseTerms(NamedTuple):
         """The terms for some rows. ``coded`` has the covariates' curves."""
         d, weights, x = design.d[subset], design.weights[subset], coded.x[subset]
         scores = normal_scores(d, weights)
-        values, first, rows = np.unique(d, return_index=True, return_counts=True)
-        nearest = [np.abs(scores[first] - score).argmin() for score in np.arange(-6, 7) / 2.0]
+        values, codes, rows = np.unique(d, return_inverse=True, return_counts=True)
+        first = np.empty(len(values), dtype=np.int64)
+        first[codes] = np.arange(len(d))
+        rising = scores[first]
+        nearest = np.searchsorted((rising[1:] + rising[:-1]) / 2.0, np.arange(-6, 7) / 2.0)
         chosen = np.unique([0, *nearest, len(values) - 1])
-        mass = np.bincount(np.searchsorted(values, d), weights) / weights.sum()
+        mass = np.bincount(codes, weights) / weights.sum()
         heaps = values[(mass >= HEAP) & (rows >= _HEAP_ROWS)]
         knots = spline_knots(d, weights)
         covariates = Basis(x, weights).transform
@@ -69,13 +72,15 @@ class DoseTerms(NamedTuple):
         else:  # the formula has a curve of its own
             del candidates[len(heaps)]
         known = np.hstack([x, design.treatment_terms.matrix(subset)])
+        basis = known @ Basis(known, weights).transform
         for shape in candidates if len(d) >= _CURVE_ROWS else ():
             columns = net_of(raw @ shape, np.ones((len(d), 1)), weights)
             sizes = np.sqrt(weights @ columns**2 / weights.sum())
             if sizes.all():
-                basis = known @ Basis(known, weights).transform
                 shapes.append(shape / sizes @ novel_part(columns / sizes, basis, weights))
-                known = np.hstack([known, raw @ shapes[-1]])
+                rest = net_of(raw @ shapes[-1], basis, weights)
+                factor = np.linalg.cholesky((rest.T * weights) @ rest / weights.sum())
+                basis = np.hstack([basis, rest @ np.linalg.inv(factor).T])
         return terms._replace(shape=np.hstack([units[:, :0], *shapes]))
 
     def scores(self, d: Array) -> Array:
@@ -85,12 +90,13 @@ class DoseTerms(NamedTuple):
     def _raw(self, d: Array, x: Array) -> Array:
         scores, spline = self.scores(d), natural_spline(d, self.knots)
         heaps = d[:, None] == self.heaps
-        return np.column_stack(
-            [np.ones(len(d)), d, spline, heaps, scores, scores * (x @ self.prediction)]
-        )
+        own = np.vstack([np.ones(len(d)), d, spline.T, heaps.T, scores])
+        return np.vstack(
+            [np.broadcast_to(own, (len(own), len(x))), scores * (x @ self.prediction)]
+        ).T
 
     def columns(self, d: Array, x: Array) -> Array:
-        """The terms at some doses and covariates."""
+        """The terms at some covariates, with a dose for each row or one for all."""
         return self._raw(d, x) @ self.shape
 
     def names(self, treatment: str) -> list[str]:
@@ -125,14 +131,16 @@ class DoseColumns:
     def regressors(self, design: Design, dose: float | None, rows: Array) -> Array:
         """The formula's covariates and terms in the dose, and then those that are added."""
         x = self.coding(design).x[rows]
-        d = design.d[rows] if dose is None else np.full(len(x), dose)
+        d = design.d[rows] if dose is None else np.array([dose])
         curves = x[:, design.x.shape[1] :]
         return np.hstack([design.structural(rows, dose), curves, self.terms.columns(d, x)])
 
     def dependence(self, design: Design, dose: float | None, rows: Array) -> Array:
         """The terms of the dependence."""
         x, modifiers = design.x[rows], self.coding(design).instrument_terms.modifier[rows]
-        scores = self.terms.scores(design.d[rows] if dose is None else np.full(len(x), dose))
+        scores = np.full(
+            len(x), self.terms.scores(design.d[rows] if dose is None else np.array(dose))
+        )
         return np.column_stack([x[:, self.columns], modifiers[:, self.modifiers], scores])
 
 

@@ -198,13 +198,13 @@ class CopulaEstimator(AverageEstimator):
         design, thin = self.design, self.settings.thin
         if thin is not None:
             yield thin.check()
-        yield strength_check(self.coding.added(design), self.weak_advice)
+        yield strength_check(self.coding.as_added, self.weak_advice)
         yield from checks.relevance(self.coding, self.first, parameters, self._checked_cuts())
         if self._penalised():
             yield from checks.penalty_shares(self._penalised(), parameters)
         if self.levels:
             regressions = [level.regression for level in self.levels]
-            given = parameters, design.weights, self.headline
+            given = parameters, design, self.headline
             falls = [level.cdf(self.headline).disorder(*given).max() for level in self.levels]
             yield checks.agreement(regressions, falls)
             yield checks.overlap(self.coding, self.first, parameters, regressions)

@@ -15,11 +15,15 @@ from cipy.estimation.regressions import CellRegression
 from cipy.models.copula.moments import Equations, Prior
 from cipy.models.copula.ranking import Ranking
 from cipy.models.copula.ranks import Ranks
+from cipy.models.copula.sums import Observations
 from cipy.numerics.binary import slope_ridge
-from cipy.numerics.linear import Basis, blocks
+from cipy.numerics.linear import Basis, add_product, blocks
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import shares_below
 from cipy.numerics.noise import Noise
+from cipy.numerics.threads import added_up, in_order
+
+_BLOCK_ROWS = 8192
 
 
 class OutcomeTerms(NamedTuple):
@@ -95,20 +99,38 @@ class InstrumentedOutcome(CellRegression):
         return (slope_ridge(self.split) + CURVE_RIDGE * added)[self._bases[0].kept]
 
     @cached_property
-    def net_instruments(self) -> Array:
-        """For every row: the instruments at unit size, net of the regressors in the subset."""
+    def _netting(self) -> tuple[Array, Array]:
+        """What scales the instruments to unit size, and their regression in the subset."""
         design, instruments = self.design, self.terms.instruments
         sizes = np.sqrt(design.weights @ instruments**2 / design.nobs)
-        instruments = instruments / np.where(sizes > 0.0, sizes, 1.0)
-        regressors = self.terms.regressors(self.rows) @ self._bases[0].transform
-        weighted = regressors.T * self.totals(design.weights)
-        gram = weighted @ regressors + np.diag(self._ridge)
-        slopes = self._bases[0].transform @ np.linalg.solve(gram, weighted @ instruments[self.rows])
-        return instruments - self.terms.regressors(np.arange(design.nobs)) @ slopes
+        scale, totals = 1.0 / np.where(sizes > 0.0, sizes, 1.0), self.totals(design.weights)
+
+        def products(block: slice) -> tuple[Array, Array]:
+            regressors = self.terms.regressors(self.rows[block]) @ self._bases[0].transform
+            weighted = regressors.T * totals[block]
+            return weighted @ regressors, weighted @ (instruments[self.rows[block]] * scale)
+
+        gram, crossed = added_up(products, len(self.rows), _BLOCK_ROWS)
+        return scale, np.linalg.solve(gram + np.diag(self._ridge), crossed)
+
+    def columns(self, rows: Array) -> Array:
+        """By rows: the orthonormal regressors, and then the instruments net of them."""
+        (scale, slopes), transform = self._netting, self._bases[0].transform
+        columns, split = np.empty((transform.shape[1] + len(scale), len(rows))), transform.shape[1]
+
+        def fill(block: slice) -> None:
+            regressors = transform.T @ self.terms.regressors(rows[block]).T
+            columns[:split, block] = regressors
+            columns[split:, block] = (
+                self.terms.instruments[rows[block]] * scale
+            ).T - slopes.T @ regressors
+
+        list(in_order(fill, blocks(len(rows), _BLOCK_ROWS)))
+        return columns
 
     def share_columns(self, other: "InstrumentedOutcome") -> None:
         """Take the coordinates of an equation that differs in its drift alone."""
-        self._bases, self.net_instruments = other._bases, other.net_instruments
+        self._bases, self._netting = other._bases, other._netting
 
     def mean_dependence(self, coefficients: Array) -> Array:
         """At each threshold, t at the mean of its terms."""
@@ -120,26 +142,29 @@ class InstrumentedOutcome(CellRegression):
         )
         return np.hstack([basis.inside(part) for basis, part in parts]) / self._spreads
 
-    def _equations(self, parameters: Parameters, rows: Array, weights: Array) -> Equations:
-        terms, (regressors, dependence) = self.terms, self._bases
+    def _observations(self, parameters: Parameters, rows: Array, weights: Array) -> Observations:
+        terms, split = self.terms, len(self._ridge)
         offset = self.drift * self.first.shifts(parameters, rows) if self.drift else None
-        return Equations(
+        return Observations(
             Ranks(self.copula, *self.first.ranges(parameters, rows), terms.conditional, offset),
-            terms.regressors(rows) @ regressors.transform,
-            terms.dependence(rows) @ (dependence.transform * self._spreads[len(self._ridge) :]),
-            self.net_instruments[rows],
+            self.columns(rows),
+            split,
+            (self._bases[1].transform * self._spreads[split:]).T @ terms.dependence(rows).T,
             self.values[rows],
             weights,
-            self._ridge,
-            1e-12 if terms.tested else self.first.trust,
-            bool(terms.tested),
         )
+
+    def _equations(self, rows: Observations, sample: Observations | None = None) -> Equations:
+        held = bool(self.terms.tested)
+        return Equations(rows, self._ridge, 1e-12 if held else self.first.trust, held, sample)
 
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
     ) -> Parameters:
-        equations = self._equations(fitted, *self.occupied(weights))
-        terms = equations.dependence.shape[1]
+        rows, sample = self._observations(fitted, *self.occupied(weights)), None
+        if start is None and weights is self.design.weights and self.design.thinned is not weights:
+            sample = self._observations(fitted, *self.occupied(self.design.thinned))
+        equations, terms = self._equations(rows, sample), len(rows.dependence)
         errors: Array = np.zeros((3, terms))
         shifts = np.zeros((len(self.thresholds), terms))
         guess = None if start is None else self._inside(start)
@@ -168,8 +193,11 @@ class InstrumentedOutcome(CellRegression):
             self._inside(parameters)[inside],
             self.prior.at(inside),
         )
-        equations = self._equations(parameters, self.rows, totals)
-        local, split = equations.expansion(thresholds, at), equations.split
+        sampled, totals = self.occupied(self.design.thinned)
+        order = np.argsort(self.design.d[sampled], kind="stable")  # a block then needs few knots
+        sampled, split = sampled[order], len(self._ridge)
+        observed = self._observations(parameters, sampled, totals[order])
+        local = self._equations(observed).expansion(thresholds, at)
         own_variance, line_variance = (
             prior.own_variance(local.precision),
             prior.line_variance(local.precision),
@@ -186,53 +214,62 @@ class InstrumentedOutcome(CellRegression):
             return _Response(direct, line_variance @ to_line.reshape(-1, len(inside)), to_score)
 
         responses = [response(load) for load in loads]
-        # Regressors and instruments by thresholds, for each of the line's coefficients.
-        line_loadings = np.einsum("ja,jbr->jarb", line_weights, local.loadings).reshape(
-            len(inside), -1
-        )
+        # Columns by thresholds, for each of the line's coefficients.
+        line_loadings = np.einsum("ja,jbr->jarb", line_weights, local.loadings)
+        line_loadings = line_loadings.reshape(len(inside), -1)
+        span = slice(inside[0], inside[-1] + 1)
 
-        def moved(part: Equations, errors: Array) -> list[Array]:
-            """Rows by thresholds: the change in each average when these errors enter the sums."""
-            columns = np.hstack([part.regressors, part.instruments])
-            spread = (errors @ line_loadings).reshape(len(errors), -1, columns.shape[1])
-            scores = np.einsum("iab,ib->ia", spread, columns)
-            return [
-                errors * (columns @ own.direct) + scores @ own.through_line for own in responses
-            ]
+        def line_scores(part: Observations, errors: Array) -> Array:
+            """Rows by the line's coefficients. ``errors`` are thresholds by rows."""
+            spread = (line_loadings.T @ errors).reshape(-1, *part.columns.shape)
+            return np.einsum("abi,bi->ia", spread, part.columns)
 
         def add(rows: Array, arrays: list[Array]) -> None:
-            own = np.flatnonzero(self.subset[rows])
-            if len(own):
-                part = self._equations(parameters, rows[own], totals[:0])
-                chance = part.ranks.chance(*part.indexes(at)).value
-                errors: Array = (part.values[:, None] <= thresholds) - chance
-                for load, change in zip(loads, moved(part, errors), strict=True):
-                    arrays[load.average][own, inside[0] : inside[-1] + 1] += change
+            if len(own := np.flatnonzero(self.subset[rows])):
+                part = self._observations(parameters, rows[own], totals[:0])
+                errors = part.ranks.chance(*part.indexes(at)).value
+                np.subtract(part.values <= thresholds[:, None], errors, out=errors)
+                scores, errors = line_scores(part, errors), np.ascontiguousarray(errors.T)
+                for load, to in zip(loads, responses, strict=True):
+                    change = scores @ to.through_line
+                    add_product(change, errors, part.columns.T @ to.direct)
+                    arrays[load.average][own if len(own) < len(rows) else slice(None), span] += (
+                        change
+                    )
 
         # The first stage moves each row's range of ranks, and so its error.
         first = self.first
-        through = np.zeros(
-            (len(first.thresholds), len(loads), len(self.thresholds), len(first.names))
-        )
-        order = np.argsort(self.design.d[self.rows], kind="stable")  # a block then needs few knots
-        for block in blocks(len(order), max(BLOCK_ENTRIES // len(inside), 16)):
-            rows = self.rows[order[block]]
-            part = self._equations(parameters, rows, totals[:0])
-            slopes = part.ranks.end_slopes(*part.indexes(at))
-            ends, matrix = first.ends[:, rows], totals[order[block], None] * first.matrix(rows)
+
+        def through_first(block: slice) -> list[Array]:
+            rows, part = sampled[block], observed.at(block)
+            indexes, ends = part.indexes(at), first.ends[:, rows]
+            chance, matrix = part.ranks.chance(*indexes), part.weights[:, None] * first.matrix(rows)
+            slopes = part.ranks.end_slopes(*indexes, chance)
             if np.array_equal(*ends):
                 slopes, ends = slopes.sum(axis=0, keepdims=True), ends[:1]
             routes = [
-                (own, first.interpolation(end), matrix)
-                for own, end in zip(slopes, ends, strict=True)
+                (own, first.interpolation(e), matrix) for own, e in zip(slopes, ends, strict=True)
             ]
             if self.drift:  # it also moves the dependence
-                slope = self.drift * part.ranks.offset_slopes(*part.indexes(at))
+                slope = self.drift * part.ranks.offset_slopes(*indexes, chance)
                 routes.append((slope, first.shift_weights(rows), matrix @ first.netting))
-            for slope, weights, matrix in routes:
-                changes = np.array(moved(part, -slope)).swapaxes(1, 2) if weights.any() else None
-                for knot in np.flatnonzero(weights.any(axis=0)):
-                    through[knot][:, inside] += changes @ (matrix * weights[:, [knot]])
+            total = np.zeros((len(first.thresholds), len(loads), len(inside), len(first.names)))
+            for slope, weights, matrix in (own for own in routes if own[1].any()):
+                knots = np.flatnonzero(weights.any(axis=0))
+                loaded = np.hstack([matrix * weights[:, [knot]] for knot in knots])
+                lines = line_scores(part, slope).T @ loaded
+                for k, to in enumerate(responses):
+                    change = (
+                        slope * (to.direct.T @ part.columns)
+                    ) @ loaded + to.through_line.T @ lines
+                    total[knots, k] -= change.reshape(len(inside), len(knots), -1).swapaxes(0, 1)
+            return [total]
+
+        through = np.zeros(
+            (len(first.thresholds), len(loads), len(self.thresholds), len(first.names))
+        )
+        size = max(2 * BLOCK_ENTRIES // len(inside), 16)
+        through[:, :, span] = added_up(through_first, len(sampled), size)[0]
         passed = [
             Load(first, load.average, int(knot), gradient)
             for knot in np.flatnonzero(through.any(axis=(1, 2, 3)))

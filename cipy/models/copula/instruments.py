@@ -79,6 +79,11 @@ class Coding:
             self._latest = [*fitted, (design, coded)]
         return coded
 
+    @cached_property
+    def as_added(self) -> Design:
+        """The design with the added terms, and the instrument as it is written."""
+        return self.added(self.design) if self.names or self.saturate else self(self.design)
+
     def _with_instrument(self, design: Design) -> Design:
         block = design.instrument_terms
         if not self.names and not self.saturate:
@@ -109,7 +114,7 @@ class Coding:
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """The base rows with the least and the most treatment: compliers move between them."""
-        design = self.added(self.design)
+        design = self.as_added
         if self.pair:
             return self.value(self.pair[0]), self.value(self.pair[1])
         coded = design.instrument_terms.with_base(self.base, self.names) if self.names else None

@@ -11,31 +11,32 @@ the model is. Coefficient vectors hold the index's coefficients, and then the de
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array
-from cipy.models.copula.ranks import Ranks
+from cipy.models.copula.sums import Observations
 from cipy.numerics import normal
-from cipy.numerics.binary import mark_separated, tiled
-from cipy.numerics.jit import kernel
-from cipy.numerics.linear import blocks
+from cipy.numerics.binary import mark_separated
 from cipy.numerics.local_copulas import EDGE
-from cipy.numerics.newton import Status, add_moments, shares_below
+from cipy.numerics.newton import Status, shares_below
 
 #: The prior's precision on the line's slope, and on each threshold's distance from the line, as
 #: multiples of that on the line's level.
 SLOPE_PRECISION, DISTANCE_PRECISION = 10.0, 4.0
 #: Thresholds repeat one another: however many there are, they tell as much as about this many.
 _WORTH = 2.0
-_MAX_STEPS, _BLOCK_ROWS = 100, 4096
+_MAX_STEPS = 100
 #: The search ends with a last step once that step's squared length in standard errors is this.
 _TOLERANCE = 1e-3
+#: The same for a search that only gives a start.
+_ROUGH = 3.0
+#: A Jacobian is made again once the coefficients have moved this far.
+_STALE = 0.15
 #: Of many thresholds, about this many are solved first, and give the rest their start.
-_PILOTS = 9
+_PILOTS = 7
 
 
 class Prior(NamedTuple):
@@ -92,57 +93,6 @@ class Prior(NamedTuple):
         return np.einsum("jrs,js->jr", self.own_variance(precision), total)
 
 
-@kernel
-def _add_sums(
-    tiles: Array,
-    instruments: int,
-    dependence: Array,
-    below: Array,
-    weights: Array,
-    chance: Array,
-    by_index: Array,
-    by_dependence: Array,
-    moments: Array,
-    index_slopes: Array,
-    dependence_slopes: Array,
-    variances: Array,
-) -> None:
-    """Add the moments and their slopes; and the variance of the last ``instruments`` of them, as
-    the model has it and as the rows show it."""
-    _, width, size = tiles.shape
-    error, curve, other = np.zeros(size), np.zeros(size), np.zeros(size)
-    for block in range(len(tiles)):
-        span, columns = slice(block * size, (block + 1) * size), tiles[block]
-        w, p, seen, d_a, d_t = (
-            weights[span],
-            chance[span],
-            below[span],
-            by_index[span],
-            by_dependence[span],
-        )
-        for i in range(w.size):
-            error[i], curve[i] = w[i] * (seen[i] - p[i]), w[i] * d_a[i]
-        add_moments(columns, error, curve, moments, index_slopes)
-        for term in range(dependence.shape[1]):
-            for i in range(w.size):
-                other[i] = w[i] * d_t[i] * dependence[block, term, i]
-            for a in range(width):
-                total = 0.0
-                for i in range(size):
-                    total += other[i] * columns[a, i]
-                dependence_slopes[a, term] += total
-        own = columns[width - instruments :]
-        for a in range(instruments):
-            for b in range(instruments):
-                expected, observed = 0.0, 0.0
-                for i in range(w.size):
-                    product = own[a, i] * own[b, i]
-                    expected += w[i] * p[i] * (1.0 - p[i]) * product
-                    observed += error[i] * (seen[i] - p[i]) * product
-                variances[0, a, b] += expected
-                variances[1, a, b] += observed
-
-
 class Expansion(NamedTuple):
     """The equations to first order around some coefficients; stacked, by thresholds."""
 
@@ -166,63 +116,36 @@ class ThresholdFits(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    """Some rows. ``regressors`` and ``dependence`` are orthonormal, the constant first."""
+    """The moments of some rows."""
 
-    ranks: Ranks
-    regressors: Array
-    dependence: Array
-    instruments: Array  #: net of the regressors
-    values: Array
-    weights: Array
+    rows: Observations
     ridge: Array  #: on each regressor's coefficient
     trust: float = 1.0  #: the weight of the instruments' moments against the prior
     held: bool = False  #: whether the dependence stays where it starts
+    #: Of many rows, a weighted sample that gives the start at far less cost.
+    sample: Observations | None = None
 
     @property
     def split(self) -> int:
         """Where the dependence's coefficients start."""
-        return self.regressors.shape[1]
+        return self.rows.split
 
-    @cached_property
-    def _tiles(self) -> tuple[Array, Array]:
-        return tiled(np.hstack([self.regressors, self.instruments])), tiled(self.dependence)
-
-    def indexes(self, coefficients: Array) -> tuple[Array, Array]:
-        """The index and the dependence, as rows by thresholds."""
-        terms = self.dependence if self.dependence.shape[1] > 1 else self.dependence[:1]
-        on_index, on_dependence = coefficients[:, : self.split], coefficients[:, self.split :]
-        return self.regressors @ on_index.T, terms @ on_dependence.T
-
-    @cached_property
-    def _blocks(self) -> list["Equations"]:
-        """The rows, in blocks that stay in the processor's cache from one threshold to the next."""
-        by_row = "regressors", "dependence", "instruments", "values", "weights"
-        return [
-            replace(self, ranks=self.ranks.at(rows), **{n: vars(self)[n][rows] for n in by_row})
-            for rows in blocks(len(self.values), _BLOCK_ROWS)
-        ]
-
-    def add_sums(self, threshold: float, at: Array, *totals: Array) -> None:
-        """Add these rows to the arrays that ``_add_sums`` fills."""
-        chance = (column.ravel() for column in self.ranks.chance(*self.indexes(at[None])))
-        below, (tiles, terms) = 1.0 * (self.values <= threshold), self._tiles
-        _add_sums(tiles, self.instruments.shape[1], terms, below, self.weights, *chance, *totals)
-
-    def expansion(self, thresholds: Array, coefficients: Array) -> Expansion:
-        """One pass over the rows for each threshold."""
-        count, split, extra = len(thresholds), self.split, self.instruments.shape[1]
-        moments = np.zeros((count, split + extra))
-        by_index = np.zeros((count, split + extra, split + extra))
-        by_terms = np.zeros((count, split + extra, self.dependence.shape[1]))
-        variances = np.zeros((count, 2, extra, extra))
-        for block in self._blocks:
-            for j, threshold in enumerate(thresholds):
-                totals = moments[j], by_index[j], by_terms[j], variances[j]
-                block.add_sums(threshold, coefficients[j], *totals)
+    def expansion(
+        self,
+        thresholds: Array,
+        coefficients: Array,
+        jacobian: Array | None = None,
+        stale: Array | None = None,
+    ) -> Expansion:
+        """One pass over the rows. An earlier ``jacobian`` is kept, except where it is ``stale``."""
+        count, split, extra = len(thresholds), self.split, len(self.rows.columns) - self.split
+        curved = np.arange(count) if stale is None else np.flatnonzero(stale)
+        (moments, crossed, variances), curvature = self.rows.sums(thresholds, coefficients, curved)
+        jacobian = np.empty((count, split, split)) if jacobian is None else jacobian
+        jacobian[curved] = curvature + np.diag(self.ridge)
         moments[:, :split] -= self.ridge * coefficients[:, :split]
-        jacobian = by_index[:, :split, :split] + np.diag(self.ridge)
-        sides = moments[:, :split, None], by_index[:, :split, split:], by_terms[:, :split]
-        solved = np.linalg.solve(jacobian, np.concatenate(sides, axis=2))
+        by_terms = crossed[:, :, extra:]
+        solved = np.linalg.solve(jacobian, np.dstack([moments[:, :split], crossed[:, :split]]))
         step, absorbed, offset = np.split(solved, [1, 1 + extra], axis=2)
         # Fitting the index absorbs part of each instrument's moment. What is left is ``net``.
         net = np.concatenate([-absorbed, np.tile(np.eye(extra), (count, 1, 1))], axis=1)
@@ -236,12 +159,19 @@ class Equations:
         return Expansion(jacobian, step[:, :, 0], offset, loadings, score, precision, unseen)
 
     def _search(
-        self, thresholds: Array, start: Array, prior: Prior, errors: Array, shifts: Array
+        self,
+        thresholds: Array,
+        start: Array,
+        prior: Prior,
+        errors: Array,
+        shifts: Array,
+        tolerance: float = _TOLERANCE,
     ) -> tuple[Array, Expansion, Array]:
         """Newton's method at all thresholds together. Gives the last step's squared lengths too."""
         at, split = start.copy(), self.split
         local = self.expansion(thresholds, at)
-        damping, before = np.ones(len(at)), np.zeros_like(at)
+        damping, before, earlier = np.ones(len(at)), np.zeros_like(at), np.zeros(len(at))
+        curved_at = at.copy()
         for turn in range(_MAX_STEPS):
             reach = np.maximum(np.linalg.norm(at[:, 1:split], axis=1) / 2.0, 1.0)
             strides = np.einsum("ja,jab,jb->j", local.step, local.jacobian, local.step)
@@ -256,7 +186,10 @@ class Equations:
             move /= np.maximum(np.linalg.norm(move, axis=1) / 0.4, 1.0)[:, None]
             step = np.hstack([local.step - np.einsum("jar,jr->ja", local.offset, move), move])
             step /= np.maximum(np.linalg.norm(step, axis=1) / reach, 1.0)[:, None]
-            moving = np.flatnonzero(lengths > _TOLERANCE)
+            # Where steps shrink fast, the one after this would be far inside the tolerance.
+            shrinking = np.where(earlier > 0.0, lengths / np.maximum(earlier, 1e-300), 1.0)
+            done = lengths * np.where((shrinking < 0.03) & (damping == 1.0), 4.0 * shrinking, 1.0)
+            moving = np.flatnonzero(done > tolerance)
             if not len(moving) or turn == _MAX_STEPS - 1:
                 break
             # A step that undoes a part of the last one shows how far that overshot.
@@ -267,24 +200,24 @@ class Equations:
             sizes = np.linalg.norm(at[:, split:], axis=1) * (not self.held)
             at[:, split:] /= np.maximum(sizes / (EDGE - 1.0), 1.0)[:, None]
             before[moving] = step[moving]
-            for whole, part in zip(
-                local, self.expansion(thresholds[moving], at[moving]), strict=True
-            ):
+            slow = (earlier > 0.0) & (shrinking > 0.05)
+            stale = (slow | (np.linalg.norm(at - curved_at, axis=1) > _STALE))[moving]
+            earlier[moving], curved_at[moving[stale]] = lengths[moving], at[moving[stale]]
+            parts = self.expansion(thresholds[moving], at[moving], local.jacobian[moving], stale)
+            for whole, part in zip(local, parts, strict=True):
                 whole[moving] = part
-        return at + (damping * (lengths <= _TOLERANCE))[:, None] * step, local, lengths
+        return at + (damping * (done <= tolerance))[:, None] * step, local, done
 
     def _start(self, thresholds: Array, levels: Array, prior: Prior, errors: Array) -> Array:
         """Coefficients near the solution, from the normal scores of the rows' own shares."""
-        start = np.zeros((len(thresholds), self.split + self.dependence.shape[1]))
+        start = np.zeros((len(thresholds), self.split + len(self.rows.dependence)))
         start[:, 0] = levels
         if len(thresholds) < 2 * _PILOTS:
             return start
         pilots = np.unique(np.abs(levels[:, None] - np.linspace(-2.0, 2.0, _PILOTS)).argmin(axis=0))
-        nothing = np.zeros((len(pilots), self.dependence.shape[1]))
-        solved = self._search(thresholds[pilots], start[pilots], prior.at(pilots), errors, nothing)[
-            0
-        ]
-        changes = (solved - start[pilots]).T
+        nothing = np.zeros((len(pilots), len(self.rows.dependence)))
+        given = thresholds[pilots], start[pilots], prior.at(pilots), errors, nothing
+        changes = (self._search(*given, tolerance=_ROUGH)[0] - start[pilots]).T
         return start + np.column_stack([np.interp(levels, levels[pilots], c) for c in changes])
 
     def solve(
@@ -296,30 +229,31 @@ class Equations:
         start: Array | None = None,
     ) -> ThresholdFits:
         """Fit every threshold. ``errors`` are the prior's; ``shifts`` are added to the scores."""
-        shares = shares_below(self.values, thresholds, self.weights)
+        shares = shares_below(self.rows.values, thresholds, self.rows.weights)
         inside, split = np.flatnonzero((shares > 0.0) & (shares < 1.0)), self.split
-        coefficients = np.zeros((len(thresholds), split + self.dependence.shape[1]))
+        coefficients = np.zeros((len(thresholds), split + len(self.rows.dependence)))
         coefficients[:, 0] = np.clip(ndtri(shares), -normal.FAR, normal.FAR)
         status = np.full(len(thresholds), Status.CONSTANT, dtype=np.int8)
         share, shortfall = np.ones(len(thresholds)), np.zeros(len(thresholds))
         if not len(inside):
             return ThresholdFits(coefficients, status, share, shortfall)
         own, prior = thresholds[inside], prior.at(inside)
-        guess = (
-            self._start(own, coefficients[inside, 0], prior, errors)
-            if start is None
-            else start[inside]
-        )
-        coefficients[inside], local, lengths = self._search(
-            own, guess, prior, errors, shifts[inside]
-        )
+        sampled = replace(self, rows=self.sample or self.rows)
+        given = prior, errors, shifts[inside]
+        if start is None:
+            guess = sampled._start(own, coefficients[inside, 0], prior, errors)
+        else:
+            guess = start[inside]
+        if self.sample is not None and start is None:
+            guess = sampled._search(own, guess, *given, tolerance=_ROUGH)[0]
+        coefficients[inside], local, lengths = self._search(own, guess, *given)
         ended = np.where(lengths < 0.1, Status.CONVERGED, Status.FAILED)
         extreme = np.linalg.norm(coefficients[inside, split:], axis=1) > EDGE - 1.5
         ended[extreme & (not self.held)] = Status.BOUNDARY  # |rho| above 0.987
         mark_separated(ended, local.jacobian)
         status[inside] = ended
         # Without a penalty, say what share the default one would have had.
-        unit = (prior.penalty or 1.0) * np.eye(self.dependence.shape[1])
+        unit = (prior.penalty or 1.0) * np.eye(len(self.rows.dependence))
         share[inside] = np.linalg.inv(local.precision + unit)[:, 0, 0] * unit[0, 0]
         shortfall[inside] = np.sqrt(local.unseen * np.maximum(local.precision[:, 0, 0], 0.0))
         return ThresholdFits(coefficients, status, share, shortfall)

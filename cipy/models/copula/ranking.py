@@ -1,16 +1,18 @@
 """The robust estimator's first stage: each row's selection rank, and what shifts it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
-from cipy.estimation.first_stage import linear_stages
+from cipy.estimation.first_stage import linear_stage, linear_stages
 from cipy.estimation.flexible import CURVE_RIDGE, normal_scores
 from cipy.estimation.regressions import Probit
 from cipy.numerics import normal
+from cipy.numerics.linear import blocks, value_codes
+from cipy.numerics.threads import in_order
 
 #: A value that holds this share of the rows has a range of ranks. Others have a single one.
 _WIDE = 0.02
@@ -25,7 +27,7 @@ _NOISY_F = 3.84
 
 def _shares(design: Design) -> tuple[Array, Array, Array]:
     """The treatment's values, each row's position among them, and the share below each edge."""
-    values, codes = np.unique(design.d, return_inverse=True)
+    values, codes = value_codes(design.d)
     shares = np.cumsum(np.bincount(codes, design.weights)) / design.weights.sum()
     return values, codes, np.r_[0.0, shares[:-1], 1.0]
 
@@ -61,6 +63,7 @@ class Ranking(Probit):
         ridge = CURVE_RIDGE * ((added >= design.x.shape[1]) & (added < coded.x.shape[1]))
         super().__init__("treatment", design, coded.exogenous, names, design.d, knots, ridge=ridge)
         self.covariates, self._coded = coded.x.shape[1], coded
+        self._latest: tuple[Array, Array] | None = None
         values, codes, shares = _shares(design)
         #: The normal score of the share at or below each knot.
         self.scores = ndtri(shares[np.searchsorted(values, knots, "right")])
@@ -77,8 +80,13 @@ class Ranking(Probit):
         Noise in the first stage is shared with the outcome's moments. Taken at face value, it would
         look like evidence that there is no selection, and narrow the intervals.
         """
-        scores = normal_scores(self.design.d, self.design.weights)
-        strength = max(linear_stages(self._coded, [scores])[0].strength, 0.1)
+        if self.design.treatment.kind == "binary":
+            stage = linear_stage(self._coded)
+        else:
+            stage = linear_stages(self._coded, [normal_scores(self.design.d, self.design.weights)])[
+                0
+            ]
+        strength = max(stage.strength, 0.1)
         return 1.0 / (1.0 + (_NOISY_F / strength) ** 2)
 
     def score_of(self, dose: float) -> Array:
@@ -87,36 +95,48 @@ class Ranking(Probit):
 
     def interpolation(self, scores: Array) -> Array:
         """Scores by knots: the weights that give the index. An infinite score gets none."""
-        knots, finite = self.scores, np.isfinite(scores)
+        (below, above), (down, up) = self._neighbours(scores)
+        weights, rows = np.zeros((len(scores), len(self.scores))), np.arange(len(scores))
+        weights[rows, below] = down
+        weights[rows, above] += up
+        return weights
+
+    def _neighbours(self, scores: Array) -> tuple[Array, Array]:
+        """The two knots that give the index at each score, and their weights. Beyond the knots
+        they are the first and the last."""
+        knots, finite, last = self.scores, np.isfinite(scores), len(self.scores) - 1
         scores = np.where(finite, scores, knots[0])
-        weights = np.column_stack([np.interp(scores, knots, unit) for unit in np.eye(len(knots))])
-        if len(knots) > 1:
-            beyond = (scores - np.clip(scores, knots[0], knots[-1])) / np.ptp(knots)
-            weights[:, 0] -= beyond
-            weights[:, -1] += beyond
-        return weights * finite[:, None]
+        above = np.minimum(np.searchsorted(knots, scores), last)
+        beyond = (scores <= knots[0]) | (scores > knots[-1])
+        pair = np.where(beyond, [[0], [last]], [above - 1, above])
+        up = (scores - knots[pair[0]]) / (knots[pair[1]] - knots[pair[0]]) if last else 0.0 * scores
+        return pair, np.array([1.0 - up, up]) * finite
 
     def ranges(self, parameters: Parameters, rows: Array) -> tuple[Array, Array]:
         """The normal scores between which some rows' selection ranks lie."""
-        # Separate probits can cross.
-        index = np.sort(self.matrix(rows) @ self.coefficients(parameters).T, axis=1)
-        lower, upper = (
-            np.where(np.isfinite(end), np.sum(self.interpolation(end) * index, axis=1), end)
-            for end in self.ends[:, rows]
-        )
-        lower, upper = (
-            np.where(np.isfinite(end), np.clip(end, -_FURTHEST, _FURTHEST), end)
-            for end in (lower, upper)
-        )
-        wide = self.ends[0, rows] < self.ends[1, rows]
-        padding = wide * np.maximum(_NARROWEST - (upper - lower), 0.0) / 2.0
-        return lower - padding, upper + padding
+        coefficients, latest = self.coefficients(parameters), self._latest
+        if latest is None or latest[0] is not coefficients:
+            parts = in_order(partial(self._ranges, coefficients), blocks(self.design.nobs, 8192))
+            self._latest = latest = coefficients, np.hstack(list(parts))
+        return latest[1][0, rows], latest[1][1, rows]
+
+    def _ranges(self, coefficients: Array, block: slice) -> Array:
+        rows, ends = np.arange(block.start, block.stop), self.ends[:, block]
+        index = np.sort(self.matrix(rows) @ coefficients.T, axis=1)  # separate probits can cross
+        scores = np.empty(ends.shape)
+        for own, end in zip(scores, ends, strict=True):
+            pair, weights = self._neighbours(end)
+            fitted = np.sum(weights * index[rows - block.start, pair], axis=0)
+            own[:] = np.where(np.isfinite(end), np.clip(fitted, -_FURTHEST, _FURTHEST), end)
+        padding = (ends[0] < ends[1]) * np.maximum(_NARROWEST - (scores[1] - scores[0]), 0.0) / 2.0
+        return scores + [-padding, padding]
 
     @cached_property
     def instruments(self) -> Array:
         """Each row's instrument terms: orthonormal, and net of the covariates."""
         own = self.basis.transform[:, self.basis.kept[: self.covariates].sum() :]
-        return self.matrix(np.arange(self.design.nobs)) @ own
+        rows = np.arange(self.design.nobs)
+        return np.vstack([self.matrix(rows[some]) @ own for some in blocks(len(rows), 8192)])
 
     @cached_property
     def netting(self) -> Array:

@@ -1,5 +1,6 @@
-"""The chance of a low outcome among rows whose selection rank is known, or known to a range."""
+"""Selection into a range of ranks: the chance of a low outcome among such rows."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,9 +9,18 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.numerics import normal
-from cipy.numerics.elementary import density, exp, probability
+from cipy.numerics.elementary import rough_exp, rough_normal
 from cipy.numerics.jit import kernel
-from cipy.numerics.local_copulas import EDGE, LocalCopula, interval_mass
+from cipy.numerics.local_copulas import EDGE, Gaussian, LocalCopula, interval_mass
+
+#: Gauss-Legendre rules of every size that a dependence up to ``EDGE`` needs: nodes, and weights.
+_MOST_NODES = 2 + int(6 * EDGE)
+_RULES = np.array(
+    [
+        np.pad(normal.gauss_legendre(k), ((0, 0), (0, _MOST_NODES - k)))
+        for k in range(1, _MOST_NODES + 1)
+    ]
+)
 
 
 class Chance(NamedTuple):
@@ -35,7 +45,7 @@ class Ranks:
     """Each row's selection rank lies between two normal scores, which may be infinite or equal.
 
     Rows with equal ends need the Gaussian copula, and a ``conditional`` index. Indexes and
-    dependences are rows by thresholds, and a dependence with one row serves them all.
+    dependences are thresholds by rows, and a dependence with one column serves every row.
     """
 
     copula: LocalCopula
@@ -47,7 +57,7 @@ class Ranks:
     #: What a drift adds to each row's dependence. The index is still that without it.
     offset: Array | None = None
 
-    def at(self, rows: slice) -> "Ranks":
+    def at(self, rows: slice | Array) -> "Ranks":
         """Some of the rows."""
         offset = None if self.offset is None else self.offset[rows]
         return Ranks(self.copula, self.lower[rows], self.upper[rows], self.conditional, offset)
@@ -60,17 +70,17 @@ class Ranks:
         """The index and dependence that give the same chances with no offset; and the ratio of
         that index to the given one."""
         assert self.offset is not None
-        moved = dependence + self.offset[:, None]
+        moved = dependence + self.offset
         if not self.conditional:
             return index, moved, 1.0
         ratio = np.cosh(np.clip(moved, -EDGE, EDGE)) / np.cosh(np.clip(dependence, -EDGE, EDGE))
         return index * ratio, moved, ratio
 
-    def offset_slopes(self, index: Array, dependence: Array) -> Array:
+    def offset_slopes(self, index: Array, dependence: Array, chance: Chance) -> Array:
         """The derivative of the chance in the offset."""
-        index, moved, _ = self._moved(index, dependence)
-        own = self._unmoved.chance(index, moved)
-        return own.by_dependence + self.conditional * own.by_index * index * np.tanh(moved)
+        if not self.conditional:
+            return chance.by_dependence
+        return chance.by_dependence + chance.by_index * index * np.tanh(dependence)
 
     @cached_property
     def _parts(self) -> list[_Part]:
@@ -78,8 +88,8 @@ class Ranks:
         present, parts = np.flatnonzero(np.bincount(shapes)), []
         for shape in present:
             rows = slice(None) if len(present) == 1 else np.flatnonzero(shapes == shape)
-            lower = None if shape == 1 else self.lower[rows, None]
-            upper = None if shape == 2 else self.upper[rows, None]
+            lower = None if shape == 1 else np.ascontiguousarray(self.lower[rows])
+            upper = None if shape == 2 else np.ascontiguousarray(self.upper[rows])
             mass = None if shape == 4 else interval_mass(lower, upper)
             parts.append(_Part(rows, lower, upper, mass))
         return parts
@@ -89,14 +99,29 @@ class Ranks:
         t = np.clip(dependence, -EDGE, EDGE)
         return (index / np.cosh(t) if self.conditional else index), t
 
-    def _chance(self, part: _Part, index: Array, dependence: Array) -> Chance:
+    def _chance(self, part: _Part, index: Array, dependence: Array) -> Array:
+        out = np.empty((3, *index.shape))
         if part.mass is None:
-            return Chance(*_at_points(part, index, dependence)[:3])
+            assert part.lower is not None
+            _at_points(index, dependence, part.lower, out)
+            return out
         a, t = self._scores(index, dependence)
-        joint, by_a, by_t = self.copula.between(a, part.lower, part.upper, t)
+        if isinstance(self.copula, Gaussian):
+            ends = [(s, c) for s, c in ((-1.0, part.lower), (1.0, part.upper)) if c is not None]
+            signs, cuts = map(np.array, zip(*ends, strict=True))
+            _in_ranges(a, t, cuts, signs, part.mass, _RULES, out)
+        else:
+            out[:] = self.copula.between(a, part.lower, part.upper, t)
+            out /= part.mass
+            np.clip(out[0], 0.0, 1.0, out=out[0])
         if self.conditional:
-            by_a, by_t = by_a / np.cosh(t), by_t - by_a * a * np.tanh(t)
-        return Chance(np.clip(joint / part.mass, 0.0, 1.0), by_a / part.mass, by_t / part.mass)
+            out[2] -= out[1] * a * np.tanh(t)
+            out[1] /= np.cosh(t)
+        return out
+
+    def _of_part(self, part: _Part, index: Array, dependence: Array) -> tuple[Array, Array]:
+        own = dependence if dependence.shape[1] == 1 else dependence[:, part.rows]
+        return np.ascontiguousarray(index[:, part.rows]), np.ascontiguousarray(own)
 
     def chance(self, index: Array, dependence: Array) -> Chance:
         """Each row's chance of an outcome at or below each threshold."""
@@ -104,50 +129,114 @@ class Ranks:
             scaled, moved, ratio = self._moved(index, dependence)
             value, by_index, by_t = self._unmoved.chance(scaled, moved)
             if self.conditional:
-                by_t = by_t + by_index * scaled * (np.tanh(moved) - np.tanh(dependence))
-            return Chance(value, by_index * ratio, by_t)
-        if len(self._parts) == 1:
-            return self._chance(self._parts[0], index, dependence)
+                by_t += by_index * scaled * (np.tanh(moved) - np.tanh(dependence))
+                by_index *= ratio
+            return Chance(value, by_index, by_t)
+        parts = [
+            self._chance(part, *self._of_part(part, index, dependence)) for part in self._parts
+        ]
+        if len(parts) == 1:
+            return Chance(*parts[0])
         whole = np.empty((3, *index.shape))
-        for part in self._parts:
-            own = dependence if len(dependence) == 1 else dependence[part.rows]
-            whole[:, part.rows] = self._chance(part, index[part.rows], own)
+        for part, own in zip(self._parts, parts, strict=True):
+            whole[..., part.rows] = own
         return Chance(*whole)
 
-    def end_slopes(self, index: Array, dependence: Array) -> Array:
+    def end_slopes(self, index: Array, dependence: Array, chance: Chance) -> Array:
         """The derivatives of the chance in the lower end of each range, and in the upper."""
         if self.offset is not None:
-            return self._unmoved.end_slopes(*self._moved(index, dependence)[:2])
+            index, dependence, ratio = self._moved(index, dependence)
+            chance = chance._replace(by_index=chance.by_index / ratio)
         slopes = np.zeros((2, *index.shape))
         for part in self._parts:
-            own = index[part.rows], dependence if len(dependence) == 1 else dependence[part.rows]
+            a, t = self._scores(*self._of_part(part, index, dependence))
             if part.mass is None:  # the two ends move as one, and share the derivative
-                slopes[:, part.rows] = _at_points(part, *own)[3] / 2.0
+                slopes[..., part.rows] = chance.by_index[:, part.rows] * (np.sinh(t) / -2.0)
                 continue
-            (a, t), chance = self._scores(*own), self._chance(part, *own).value
             for side, (sign, end) in enumerate(((-1.0, part.lower), (1.0, part.upper))):
                 if end is not None:
-                    gap = self.copula.given(a, end, t) - chance
-                    slopes[side, part.rows] = gap * (sign * normal.pdf(end) / part.mass)
+                    gap = self.copula.given(a, end, t) - chance.value[:, part.rows]
+                    slopes[side][:, part.rows] = gap * (sign * normal.pdf(end) / part.mass)
         return slopes
 
 
 @kernel
-def _points(index: Array, t: Array, rank: Array, out: Array) -> None:
-    chance, by_index, by_dependence, by_rank = out[0], out[1], out[2], out[3]
-    for i in range(index.size):
-        rise = exp(min(max(t[i], -EDGE), EDGE))
-        sinh = (rise - 1.0 / rise) / 2.0
-        score = index[i] - rank[i] * sinh
-        height = density(score)
-        chance[i], by_index[i] = probability(score), height
-        by_dependence[i], by_rank[i] = -height * rank[i] * (rise - sinh), -height * sinh
+def _at_points(index: Array, dependence: Array, rank: Array, out: Array) -> None:
+    """Phi(index - rank * sinh t), and its derivatives in the index and in t."""
+    rises = np.empty(rank.size)
+    for j in range(len(index)):
+        a, t, chance, by_index, by_t = index[j], dependence[j], out[0, j], out[1, j], out[2, j]
+        if t.size == 1:
+            rises[:] = rough_exp(min(max(t[0], -EDGE), EDGE))
+        else:
+            for i in range(rank.size):
+                rises[i] = rough_exp(min(max(t[i], -EDGE), EDGE))
+        for i in range(rank.size):
+            sinh = (rises[i] - 1.0 / rises[i]) / 2.0
+            chance[i], height = rough_normal(a[i] - rank[i] * sinh)
+            by_index[i], by_t[i] = height, -height * rank[i] * (rises[i] - sinh)
 
 
-def _at_points(part: _Part, index: Array, dependence: Array) -> Array:
-    """Phi(index - rank * sinh t), and its derivatives in the index, in t and in the rank."""
-    assert part.lower is not None
-    out = np.empty((4, index.size))
-    flat = [normal.flat(own, index.shape) for own in (index, dependence, part.lower)]
-    _points(flat[0], flat[1], flat[2], out)
-    return out.reshape(4, *index.shape)
+@kernel
+def _in_ranges(
+    index: Array,
+    dependence: Array,
+    cuts: Array,
+    signs: Array,
+    mass: Array,
+    rules: Array,
+    out: Array,
+) -> None:
+    """The Gaussian copula's chances, by Plackett's identity as in ``normal.bivariate``.
+
+    Each threshold gets as many nodes as keep its error near 1e-6, which moments do not notice.
+    """
+    count = mass.size
+    heights, rises, total = np.empty(count), np.empty(count), np.empty(count)
+    apart, along, inverse = np.empty(count), np.empty(count), 1.0 / mass
+    for j in range(len(index)):
+        a, t, chance, by_index, by_t = index[j], dependence[j], out[0, j], out[1, j], out[2, j]
+        largest = 0.0
+        for i in range(t.size):
+            largest = max(largest, abs(t[i]))
+            rises[i] = rough_exp(t[i])
+        if t.size == 1:
+            rises[:] = rises[0]
+        nodes = 2 + int(6.0 * largest)
+        for i in range(count):
+            chance[i], heights[i] = rough_normal(a[i])
+        for i in range(count):
+            by_index[i], by_t[i] = (heights[i] if signs[-1] < 0.0 else 0.0), 0.0
+        for end in range(len(cuts)):
+            c, sign = cuts[end], signs[end]
+            for i in range(count):
+                e = rises[i]
+                given, slope = rough_normal(((c[i] - a[i]) * e + (c[i] + a[i]) / e) / 2.0)
+                by_index[i] += sign * heights[i] * given
+                by_t[i] += sign * heights[i] * slope * 2.0 / (e + 1.0 / e)
+            for i in range(count):
+                apart[i], along[i] = -((a[i] - c[i]) ** 2) / 8.0, -((a[i] + c[i]) ** 2) / 8.0
+                total[i] = 0.0
+            for k in range(nodes):
+                node, weight = rules[nodes - 1, 0, k], sign * rules[nodes - 1, 1, k] / math.pi
+                if t.size == 1:
+                    e = math.exp(t[0] * node)
+                    up, down, scale = (
+                        e * e + 1.0,
+                        1.0 / (e * e) + 1.0,
+                        weight * t[0] / (e + 1.0 / e),
+                    )
+                    for i in range(count):
+                        total[i] += scale * rough_exp(apart[i] * up + along[i] * down)
+                else:
+                    for i in range(count):
+                        e = rough_exp(t[i] * node)
+                        share = e / (e * e + 1.0)
+                        total[i] += (
+                            weight * t[i] * share * rough_exp((apart[i] * e + along[i] / e) / share)
+                        )
+            for i in range(count):
+                chance[i] += total[i] * inverse[i]
+        for i in range(count):
+            chance[i] = min(max(chance[i], 0.0), 1.0)
+            by_index[i], by_t[i] = by_index[i] * inverse[i], by_t[i] * inverse[i]

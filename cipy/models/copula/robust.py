@@ -52,9 +52,13 @@ class Specification(NamedTuple):
         pooled = _pooled_rows(design)
         sizes = np.unique(np.where(pooled, np.inf, design.d), return_counts=True)[1]
         added = AddedTerms.choose(design, int(max(sizes.min(), np.median(sizes) / 2)))
-        coded = added(design)
-        knots = first_stage_knots(design, coded.x.shape[1] + len(coded.instrument_terms.names))
-        return cls(added, knots, DoseTerms.choose(design, coded, pooled) if pooled.any() else None)
+        width = (
+            design.x.shape[1] + added.width + len(design.instrument_terms.names) + len(added.steps)
+        )
+        knots, sample = first_stage_knots(design, width), design.sampled()
+        if not pooled.any():
+            return cls(added, knots, None)
+        return cls(added, knots, DoseTerms.choose(sample, added(sample), _pooled_rows(sample)))
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which ``restore`` makes the same specification."""

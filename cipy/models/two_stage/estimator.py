@@ -65,7 +65,7 @@ class TwoStageEstimator(Estimator):
                 f"The other terms explain {listing(np.array(self.names)[~basis.kept])}, so it has "
                 "no coefficient of its own. Leave it out of the formula."
             )
-        return orthonormal_instruments(design)[0], structural @ basis.transform, basis.transform
+        return orthonormal_instruments(design)[0], basis.applied(structural), basis.transform
 
     def _projection(self, weights: Array) -> Array:
         """The first stage: orthonormal regressors on orthonormal instruments."""
