@@ -262,7 +262,7 @@ def influence_of(
             own = np.empty((len(chosen), len(mean)))
             centre = mean * average.mass(*indexes) if average.mass else mean
             np.subtract(average.function(*indexes), centre, out=own)
-            own *= 1.0 / total if target.mask is None else target.mask[chosen, None] / total
+            own *= target.part(chosen) / total
             arrays.append(own)
         for part in parts.values():
             part.add(chosen, arrays)
@@ -297,12 +297,9 @@ def averaged(
 
         def influence(parameters: Parameters, target: Target) -> Influence:
             design, averages = owner.design, listed(target)
-            # A sample's error in centring the rows would add up within large clusters.
             fitted = all(index.source for own in averages for index in own.indexes)
-            rough = fitted and target.mask is None and not design.sampling.clustered
-            return influence_of(
-                averages, parameters, design.thinned if rough else design.weights, target
-            )
+            weights = target.averaging(design) if fitted and target.mask is None else design.weights
+            return influence_of(averages, parameters, weights, target)
 
         def falls(parameters: Parameters, target: Target) -> Array | None:
             averages = listed(target)

@@ -61,8 +61,9 @@ def variation_check(design: Design, groups: dict[str, Array]) -> Check:
     constants = [
         f"{design.x_names[j]} where {label}"
         for label, rows in groups.items()
-        for j in np.flatnonzero(np.ptp(design.x[rows[:1000]], axis=0) == 0.0)[1:]
-        if np.ptp(design.x[rows, j]) == 0.0
+        for own in [np.arange(design.nobs)[rows]]
+        for j in np.flatnonzero(np.ptp(design.x[own[:1000]], axis=0) == 0.0)[1:]
+        if np.ptp(design.x[own, j]) == 0.0
     ]
     problem = Note(
         f"A covariate is constant in one arm: {listing(constants)}. Outcomes at its other values "

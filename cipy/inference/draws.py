@@ -75,7 +75,14 @@ class Multipliers(Draws):
         target: Target,
         value: Array,
     ) -> Array:
-        assert functional.influence is not None
+        if functional.influence is None:  # it reads the rows alone, and costs little under weights
+            numbers = np.arange(self.reps)
+            same = {
+                key: np.broadcast_to(own, (self.reps, *own.shape))
+                for key, own in parameters.items()
+            }
+            reweighted = Refits("weighted", self.reps, self.seed, (), numbers, same, {})
+            return reweighted.of(estimator, parameters, functional, target, value)
         influence = functional.influence(parameters, target)
         deviations = self._deviations(estimator.design, influence, target.mask)
         return value + deviations.reshape(-1, *value.shape)

@@ -5,9 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import expit, logit, ndtri
 
 from cipy._typing import Array
+from cipy.numerics import normal
 from cipy.numerics.elementary import density, exp, log, mills
 from cipy.numerics.jit import inline, kernel
 from cipy.numerics.linear import blocks
@@ -116,6 +117,17 @@ def probit_residuals(index: Array, values: Array, thresholds: Array) -> Array:
             sign = 1.0 if value <= thresholds[j] else -1.0
             out[i, j] = sign * _probit_row(sign * index[i, j])[1]
     return out
+
+
+def binary_scores(index: Array, hits: Array, probit: bool) -> tuple[Array, Array]:
+    """The derivative of each row's log-likelihood in its index, and its expected information."""
+    if not probit:
+        chance = expit(index)
+        return hits - chance, chance * (1.0 - chance)
+    index = np.clip(index, -FAR, FAR)
+    tail, height = normal.cdf(-np.abs(index)), normal.pdf(index)
+    ratio = height / (tail * (1.0 - tail))
+    return (hits - np.where(index < 0.0, tail, 1.0 - tail)) * ratio, height * ratio
 
 
 @kernel

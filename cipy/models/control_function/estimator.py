@@ -81,7 +81,7 @@ class ControlEstimator(Estimator):
             self.second = QuantileStage("outcome", design.y, mesh, edge, thresholds)
         else:
             knots = treatment_thresholds(design.d, design.weights, mesh, edge)
-            self.first = DistributionStage("treatment", knots, settings.link, edge / 100.0)
+            self.first = DistributionStage("treatment", knots, settings.link, edge / 100.0, False)
             self.second = DistributionStage("outcome", thresholds, settings.link, edge / 100.0)
         self._latest: tuple[Array, Array] | None = None
         if control is None:
@@ -209,17 +209,23 @@ class ControlEstimator(Estimator):
     def eager(self) -> list[Functional]:
         return [self.cdf(), *[self.means()] * (self.settings.mean == "least_squares")]
 
-    @functional
-    def selection(self, parameters: Parameters, weights: Array, target: Target) -> Array:
-        """Each control term's coefficient at the average regressors, at five central points."""
+    def selection_terms(self, weights: Array) -> tuple[Array, Array]:
+        """Five central points; and control terms by columns: the loadings that give each term's
+        coefficient at the average regressors."""
         count, points = len(self.regressors.control.names), self.second.points
         shares = points if self.second.axis == "quantile" else self.grid.share(points)
         shares = np.where((shares > 0.0) & (shares < 1.0), shares, np.inf)
         chosen = np.unique(np.abs(shares[:, None] - [0.1, 0.3, 0.5, 0.7, 0.9]).argmin(axis=0))
-        rows, own = np.flatnonzero(self.kept), slice(self.regressors.first_control, None)
-        matrix = self.regressors(self.design, rows, np.ones((1, 2)))[:, own]
-        coefficients = parameters[self.second.key][chosen, own].reshape(len(chosen), count, -1)
-        return coefficients @ np.average(matrix, axis=0, weights=weights[rows])
+        rows, first = np.flatnonzero(self.kept), self.regressors.first_control
+        matrix = self.regressors(self.design, rows, np.ones((1, 2)))[:, first:]
+        loadings = np.kron(np.eye(count), np.average(matrix, axis=0, weights=weights[rows]))
+        return chosen, np.hstack([np.zeros((count, first)), loadings])
+
+    @functional
+    def selection(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """Those coefficients, as points by terms."""
+        chosen, loadings = self.selection_terms(weights)
+        return parameters[self.second.key][chosen] @ loadings.T
 
     @functional
     def coefficients(self, parameters: Parameters, weights: Array, target: Target) -> Array:

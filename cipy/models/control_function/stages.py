@@ -2,24 +2,60 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES
+from cipy.estimation.scores import Fits, Windows, knots_among, quantile_scores
 from cipy.models.control_function.kernels import add_histogram, add_probabilities, mesh_positions
-from cipy.numerics.binary import binary_path, tiled
+from cipy.numerics import normal
+from cipy.numerics.binary import binary_path, binary_scores, tiled
 from cipy.numerics.linear import Basis, blocks, weighted_quantile
+from cipy.numerics.process_slopes import Located, locate, spacings
 from cipy.numerics.quantile import QuantileSolver
 
 _CELLS = 1 << 15
+
+
+class Indexed(NamedTuple):
+    """Rows by points: a function of each point's own index, and its derivative in that."""
+
+    shares: Array
+    slopes: Array
+
+    @classmethod
+    def linear(cls, matrix: Array, coefficients: Array) -> "Indexed":
+        """The index itself."""
+        index = matrix @ coefficients.T
+        return cls(index, np.ones_like(index))
+
+    def gradient(self, matrix: Array, weights: Array, points: int) -> Array:
+        """One curve by points by columns: that of the weighted sum of ``shares``."""
+        return ((self.slopes.T * weights) @ matrix)[None]
+
+    def moved_by(self, changes: Array) -> Array:
+        """The change in ``shares`` when the indexes change."""
+        return self.slopes * changes
+
+
+#: Some rows' distribution functions, to first order.
+Curve = Located | Indexed
+
+
+def _between(places: Array, count: int, sizes: Array) -> Array:
+    """Rows by knots: each row's size, shared between the two knots around its place."""
+    return np.maximum(1.0 - np.abs(places[:, None] - np.arange(count)), 0.0) * sizes[:, None]
 
 
 class Stage(ABC):
     """Regressions of one variable at each of some points: quantile levels, or thresholds."""
 
     axis: str  #: what the points are
+    knots: Array  #: the positions of the points at which it is linearised
 
     def __init__(self, name: str, points: Array) -> None:
         self.name, self.points, self.key = name, points, f"{name}.coef"
@@ -38,6 +74,20 @@ class Stage(ABC):
     def total(self, matrix: Array, coefficients: Array, weights: Array) -> Array:
         """The weighted sum of the rows' distribution functions, at the thresholds."""
 
+    @abstractmethod
+    def linearised(self, coefficients: Array, matrix: Array, values: Array, weights: Array) -> Fits:
+        """The fits at the knots."""
+
+    @abstractmethod
+    def score_slopes(
+        self, matrix: Array, coefficients: Array, values: Array, scores: Array
+    ) -> Array:
+        """Rows by knots: the derivative of ``scores`` in the index at each."""
+
+    @abstractmethod
+    def curve(self, matrix: Array, coefficients: Array) -> Curve:
+        """The rows' distribution functions, from the coefficients at the knots."""
+
     def _fitted(self, matrix: Array, coefficients: Array) -> Iterator[tuple[slice, Array]]:
         columns = np.ascontiguousarray(coefficients.T)
         for rows in blocks(len(matrix), max(BLOCK_ENTRIES // len(self.points), 16)):
@@ -53,6 +103,7 @@ class QuantileStage(Stage):
         self, name: str, values: Array, mesh: int, edge: float, thresholds: Array | None = None
     ) -> None:
         super().__init__(name, np.linspace(edge, 1.0 - edge, mesh))
+        self.knots = knots_among(self.points)
         # Fits pass through rows, and lie flat along mass points, up to rounding.
         gaps = np.abs(values - np.median(values))
         self._tolerance = 1e-7 * float(np.median(gaps[gaps > 0.0]))
@@ -86,15 +137,45 @@ class QuantileStage(Stage):
             add_histogram(quantiles, weights[rows], self._masses, *lookup, totals)
         return np.cumsum(totals[:-1])
 
+    def linearised(self, coefficients: Array, matrix: Array, values: Array, weights: Array) -> Fits:
+        own, levels = coefficients[self.knots], self.points[self.knots]
+        windows = Windows.of(values[:, None] - matrix @ own.T, weights, levels, matrix.shape[1])
+
+        def scored(index: Array, seen: Array) -> tuple[Array, Array]:
+            residuals = seen[:, None] - index
+            return quantile_scores(residuals, levels), windows(residuals)
+
+        return Fits.of(scored, own, matrix, values, weights)
+
+    def score_slopes(
+        self, matrix: Array, coefficients: Array, values: Array, scores: Array
+    ) -> Array:
+        levels, count = self.points[self.knots], len(self.knots)
+        places = np.interp(scores, ndtri(levels), np.arange(count))
+        slopes = spacings(np.sort(matrix @ coefficients.T, axis=1), levels)
+        own = slopes[np.arange(len(places)), np.minimum(places.astype(int), count - 2)]
+        return _between(places, count, -1.0 * ((places > 0.0) & (places < count - 1)) / own)
+
+    def curve(self, matrix: Array, coefficients: Array) -> Curve:
+        levels = self.points[self.knots]
+        return locate(matrix, coefficients, levels, levels, self._limits)
+
 
 class DistributionStage(Stage):
     """Equations (3.3) and (3.7)."""
 
     axis = "threshold"
 
-    def __init__(self, name: str, thresholds: Array, link: str, floor: float) -> None:
-        """Ranks are held between ``floor`` and ``1 - floor``."""
+    def __init__(
+        self, name: str, thresholds: Array, link: str, floor: float, every: bool = True
+    ) -> None:
+        """Ranks are held between ``floor`` and ``1 - floor``. ``every`` threshold is a knot, or
+        else they are quantiles, of which some are."""
         super().__init__(name, thresholds)
+        count = len(thresholds)
+        self.knots = (
+            np.arange(count) if every else knots_among((np.arange(count) + 1) / (count + 1))
+        )
         self._link, self._limit = link, -ndtri(floor)
 
     def fit(
@@ -126,6 +207,33 @@ class DistributionStage(Stage):
         for rows, indexes in self._fitted(matrix, coefficients):
             add_probabilities(indexes, weights[rows], self._link == "probit", totals)
         return totals
+
+    def linearised(self, coefficients: Array, matrix: Array, values: Array, weights: Array) -> Fits:
+        def scored(index: Array, seen: Array) -> tuple[Array, Array]:
+            hits = seen[:, None] <= self.points[self.knots]
+            return binary_scores(index, hits, self._link == "probit")
+
+        fits = Fits.of(scored, coefficients[self.knots], matrix, values, weights)
+        varies = (self.points[self.knots] >= values.min()) & (
+            self.points[self.knots] < values.max()
+        )
+        return replace(fits, inverses=fits.inverses * varies[:, None, None])
+
+    def score_slopes(
+        self, matrix: Array, coefficients: Array, values: Array, scores: Array
+    ) -> Array:
+        places = np.interp(values, self.points[self.knots], np.arange(len(self.knots)))
+        sizes = 1.0 * (np.abs(scores) < self._limit)
+        if self._link != "probit":
+            sizes *= normal.cdf(scores) * normal.cdf(-scores) / normal.pdf(scores)
+        return _between(places, len(self.knots), sizes)
+
+    def curve(self, matrix: Array, coefficients: Array) -> Curve:
+        index = matrix @ coefficients.T
+        if self._link == "probit":
+            return Indexed(normal.cdf(index), normal.pdf(index))
+        chances = expit(index)
+        return Indexed(chances, chances * (1.0 - chances))
 
 
 def treatment_thresholds(d: Array, weights: Array, mesh: int, edge: float) -> Array:

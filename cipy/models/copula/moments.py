@@ -31,8 +31,8 @@ _WORTH = 2.0
 _MAX_STEPS = 100
 #: The search ends with a last step once that step's squared length in standard errors is this.
 _TOLERANCE = 1e-3
-#: The same for a search that only gives a start.
-_ROUGH = 3.0
+#: The same where each pass is long, and for a search that only gives a start.
+_WITH_MANY_ROWS, _ROUGH = 0.02, 3.0
 #: A Jacobian is made again once the coefficients have moved this far.
 _STALE = 0.15
 #: Of many thresholds, about this many are solved first, and give the rest their start.
@@ -188,7 +188,7 @@ class Equations:
             step /= np.maximum(np.linalg.norm(step, axis=1) / reach, 1.0)[:, None]
             # Where steps shrink fast, the one after this would be far inside the tolerance.
             shrinking = np.where(earlier > 0.0, lengths / np.maximum(earlier, 1e-300), 1.0)
-            done = lengths * np.where((shrinking < 0.03) & (damping == 1.0), 4.0 * shrinking, 1.0)
+            done = lengths * np.where((shrinking < 0.1) & (damping == 1.0), 2.0 * shrinking, 1.0)
             moving = np.flatnonzero(done > tolerance)
             if not len(moving) or turn == _MAX_STEPS - 1:
                 break
@@ -245,8 +245,9 @@ class Equations:
         else:
             guess = start[inside]
         if self.sample is not None and start is None:
-            guess = sampled._search(own, guess, *given, tolerance=_ROUGH)[0]
-        coefficients[inside], local, lengths = self._search(own, guess, *given)
+            guess = sampled._search(own, guess, *given, _WITH_MANY_ROWS)[0]
+        tolerance = _TOLERANCE if self.sample is None else _WITH_MANY_ROWS
+        coefficients[inside], local, lengths = self._search(own, guess, *given, tolerance)
         ended = np.where(lengths < 0.1, Status.CONVERGED, Status.FAILED)
         extreme = np.linalg.norm(coefficients[inside, split:], axis=1) > EDGE - 1.5
         ended[extreme & (not self.held)] = Status.BOUNDARY  # |rho| above 0.987

@@ -189,7 +189,8 @@ def _in_ranges(
 ) -> None:
     """The Gaussian copula's chances, by Plackett's identity as in ``normal.bivariate``.
 
-    Each threshold gets as many nodes as keep its error near 1e-6, which moments do not notice.
+    Each threshold gets as many nodes as keep a typical error under 1e-6, which moments do not
+    notice.
     """
     count = mass.size
     heights, rises, total = np.empty(count), np.empty(count), np.empty(count)

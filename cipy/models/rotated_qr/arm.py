@@ -101,7 +101,7 @@ class ArmRows:
         return (self.terms if theta.shape[1] > 1 else self.terms[:1]) @ theta.T
 
     @cached_property
-    def _instruments(self) -> Array:
+    def instruments(self) -> Array:
         """Polynomials in the propensity times the terms: orthonormal, and net of the covariates."""
         p = self.propensity if self.shifted is None else self.shifted
         unit = 2.0 * (p - p.min()) / max(np.ptp(p), 1e-9) - 1.0
@@ -113,7 +113,7 @@ class ArmRows:
         return matrix @ own / np.sqrt(self.weights.sum())
 
     @cached_property
-    def _contrasts(self) -> Array:
+    def contrasts(self) -> Array:
         """Polynomials in the level, scaled so that each moment has a variance of about one."""
         u = self.knots
         powers = orthonormal_polynomials(2.0 * u - 1.0, self.family.degree)
@@ -125,10 +125,10 @@ class ArmRows:
         self._latest = self.solver.path(rotation.levels, self._latest)
         sums = [
             (self.weights * rank_scores(self.x, self.y - self.x @ fit, self.weights, levels))
-            @ self._instruments
+            @ self.instruments
             for fit, levels in zip(self._latest, rotation.levels, strict=True)
         ]
-        return (self._contrasts.T @ np.array(sums)).ravel()
+        return (self.contrasts.T @ np.array(sums)).ravel()
 
     def _slopes(self, rotation: Rotation) -> Array:
         """Minus the moments' expected derivative in theta, as the process follows it.
@@ -140,9 +140,9 @@ class ArmRows:
         inner = []
         for density, scale in zip(rotation.density, rotation.scale, strict=True):
             weighted = self.x.T * (self.weights * np.maximum(density, 1e-6))
-            absorbed = np.linalg.solve(weighted @ self.x, weighted @ self._instruments)
-            inner.append(((self._instruments - self.x @ absorbed).T * scale) @ by_row)
-        outer = _products(self._contrasts, rotation.by_level)
+            absorbed = np.linalg.solve(weighted @ self.x, weighted @ self.instruments)
+            inner.append(((self.instruments - self.x @ absorbed).T * scale) @ by_row)
+        outer = _products(self.contrasts, rotation.by_level)
         degree, (moments, columns) = self.family.degree, inner[0].shape
         total = np.tensordot(outer, np.array(inner), (0, 0))
         total = total.reshape(degree, degree, moments, columns).transpose(0, 2, 1, 3)

@@ -79,7 +79,8 @@ class RotatedEstimator(Estimator):
         """The rows whose own treatment is too unlikely for their rotated levels to be trusted."""
         return np.where(self.design.d == 1.0, scores, 1.0 - scores) < self.settings.trim
 
-    def _arm(self, number: int, scores: Array, weights: Array) -> ArmRows:
+    def arm(self, number: int, scores: Array, weights: Array) -> tuple[ArmRows, Array]:
+        """An arm's rows, and the design's cells that they stand for."""
         design, cells = self.design, self.design.cells
         kept = weights * (design.d == number) * ~self.trimmed(scores)
         totals = cells.total(kept)
@@ -92,7 +93,7 @@ class RotatedEstimator(Estimator):
         rows, own = cells.first[used], cells.total(kept * scores)[used] / totals[used]
         data = design.y[rows], self._x[rows], self.dependence.terms[rows]
         shifted = self.propensity.shifted[rows] if self.settings.robust else None
-        return ArmRows(self.dependence, bool(number), data, own, totals[used], shifted)
+        return ArmRows(self.dependence, bool(number), data, own, totals[used], shifted), used
 
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
@@ -102,7 +103,7 @@ class RotatedEstimator(Estimator):
         independent = np.zeros((self.family.degree**2, len(self.whiten)))
         fits, processes = [], []
         for number in (0, 1):
-            arm, fit = self._arm(number, scores, weights), None
+            arm, fit = self.arm(number, scores, weights)[0], None
             if number in self.settings.arms:
                 old = None if start is None else start["copula"][number]
                 guess = None if old is None else np.linalg.solve(self.whiten, old.T).T
@@ -120,12 +121,14 @@ class RotatedEstimator(Estimator):
             "process.shares": np.array([shares for _, shares in processes]),
         }
 
-    def _covariates(self, target: Target) -> Array:
-        """The target's covariates, and their curves."""
-        fitted = target.design is self.design
-        return self._x if fitted else self.added.with_curves(target.design).x
+    def covariates(self, target: Target | None) -> Array:
+        """The covariates and their curves: a target's, or as fitted."""
+        if target is None or target.design is self.design:
+            return self._x
+        return self.added.with_curves(target.design).x
 
-    def _coordinates(self, parameters: Parameters, number: int, x: Array) -> Array:
+    def row_coordinates(self, parameters: Parameters, number: int, x: Array) -> Array:
+        """An arm's copula at some covariates. One row serves all if it does not vary."""
         terms = x[:, self.settings.columns]
         return (terms if terms.shape[1] > 1 else terms[:1]) @ parameters["copula"][number].T
 
@@ -153,13 +156,13 @@ class RotatedEstimator(Estimator):
         used = np.flatnonzero(totals)
         if not everyone:
             scores = groups.total(shares * scores)[used] / totals[used]
-        covariates = self._covariates(target)
+        covariates = self.covariates(target)
         for part in blocks(len(used), BLOCK // len(u)):
             x = covariates[groups.first[used[part]]]
             for number in (0, 1):
                 ranks = u[None]
                 if not everyone:
-                    coordinates = self._coordinates(parameters, number, x)
+                    coordinates = self.row_coordinates(parameters, number, x)
                     ranks = self.family.levels(coordinates, u, scores[part], treated).T
                 yield number, x, totals[used[part]], ranks
 
@@ -193,7 +196,7 @@ class RotatedEstimator(Estimator):
         self, parameters: Parameters, weights: Array, target: Target, resistance: Array
     ) -> Array:
         """Processes by copulas by resistances: the mean of g_j(x, U_k) where V = 1 - resistance."""
-        x, shares = self._covariates(target), self._shares(weights, target)
+        x, shares = self.covariates(target), self._shares(weights, target)
         # The mean is linear in the covariates, so rows with one copula can be averaged first.
         groups = distinct_rows(x[:, self.settings.columns].T, len(x))
         totals = groups.total(shares)
@@ -203,7 +206,7 @@ class RotatedEstimator(Estimator):
         means = np.zeros((2, 2, len(resistance)))
         for part in blocks(len(x), BLOCK // len(self._edges)):
             for k in (0, 1):
-                coordinates = self._coordinates(parameters, k, x[part])
+                coordinates = self.row_coordinates(parameters, k, x[part])
                 for r, point in enumerate(resistance):
                     ranks = self.family.given(coordinates, self._edges, 1.0 - point).T
                     for j, process in enumerate(parameters["process"]):
@@ -300,4 +303,4 @@ class RotatedEstimator(Estimator):
         scores = self.propensity.scores(
             self.propensity.binary.fit(weights)[0], weights, self.design
         )
-        return [self._arm(k, scores, weights).copula(None, None) for k in self.settings.arms]
+        return [self.arm(k, scores, weights)[0].copula(None, None) for k in self.settings.arms]

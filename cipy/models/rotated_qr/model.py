@@ -28,6 +28,7 @@ from cipy.formula.matrices import level_name
 from cipy.models.base import Model
 from cipy.models.rotated_qr.estimator import RotatedEstimator, RotatedSettings
 from cipy.models.rotated_qr.families import PARAMETRIC, Bernstein, Family, Parametric
+from cipy.models.rotated_qr.influence import LinearisedRotation
 from cipy.models.rotated_qr.propensity import Propensity
 from cipy.models.rotated_qr.results import RotatedReader, RotatedResults
 from cipy.numerics.linear import distinct_rows, independent_columns
@@ -108,7 +109,8 @@ class RotatedQR(Model[RotatedResults]):
             treated = int(design.d.sum())
             added = AddedTerms.choose(design, min(treated, design.nobs - treated))
         propensity = Propensity(design, self.link, self._bandwidth(), added)
-        return RotatedEstimator(propensity, outcome_thresholds(design, self.y_grid), settings)
+        form = RotatedEstimator if self.link == "kernel" else LinearisedRotation
+        return form(propensity, outcome_thresholds(design, self.y_grid), settings)
 
     def _agreement_with_robust(self, settings: RotatedSettings) -> Iterator[Check]:
         """Hausman's comparison of the paper's copulas with the robust ones."""

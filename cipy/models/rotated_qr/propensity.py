@@ -123,8 +123,8 @@ class Propensity:
         self, design: Design, link: str, bandwidth: tuple[float, float] | None, added: AddedTerms
     ) -> None:
         self.design, self.link, self._given, self.added = design, link, bandwidth, added
-        self._matrix = added(design).exogenous()
-        self.binary = BinaryFit(design, self._matrix, design.d, link.replace("kernel", "probit"))
+        self.matrix = added(design).exogenous()
+        self.binary = BinaryFit(design, self.matrix, design.d, link.replace("kernel", "probit"))
 
     @cached_property
     def bandwidth(self) -> tuple[float, float] | None:
@@ -132,7 +132,7 @@ class Propensity:
         if self.link != "kernel" or self._given is not None:
             return self._given
         design, weights = self.design, self.design.weights
-        residuals = design.d - self.binary.predict(self._matrix, self.binary.fit(weights)[0])
+        residuals = design.d - self.binary.predict(self.matrix, self.binary.fit(weights)[0])
         rows = np.flatnonzero(design.units[0] % -(-design.nobs // _MAX_VALIDATED) == 0)
 
         def loss(pair: tuple[float, float]) -> float:
@@ -150,7 +150,7 @@ class Propensity:
     def scores(self, coefficients: Array, weights: Array, at: Design) -> Array:
         """The propensity of each row of the fitted design, or of one with other covariates."""
         design = self.design
-        fitted = self.binary.predict(self._matrix, coefficients)
+        fitted = self.binary.predict(self.matrix, coefficients)
         scores = (
             fitted
             if at is design
@@ -166,6 +166,6 @@ class Propensity:
         """Rows by two linear predictions of the treatment: with the instruments as they
         are, and as the covariates predict them. They differ by the instruments' own part alone."""
         design, count = self.design, self.design.x.shape[1] + self.added.width
-        basis = self._matrix @ Basis(self._matrix, design.weights).transform
+        basis = self.matrix @ Basis(self.matrix, design.weights).transform
         whole = design.d - net_of(design.d, basis, design.weights)
         return np.column_stack([whole, whole - net_of(whole, basis[:, :count], design.weights)])
