@@ -1,6 +1,7 @@
 """What the simulation studies share: their arguments, the loop over samples, and the table."""
 
 import argparse
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,6 +42,15 @@ def score(estimate: cipy.Estimate, truth: Any) -> list[float]:
         for kind in ("ci", "band")
     )
     return [error.mean(), np.mean(error**2), ci.mean(), band.all()]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 7) -> float:
+    """The median time of a call."""
+    stamps = [time.perf_counter()]
+    for _ in range(repeats):
+        work()
+        stamps.append(time.perf_counter())
+    return float(np.median(np.diff(stamps)))
 
 
 def show(title: str, headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

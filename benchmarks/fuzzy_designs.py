@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit, ndtri
 
 Array = NDArray[np.float64]
@@ -99,3 +99,49 @@ WORLDS = {
     "control rate -0.10": World(((0.4, 0.3), (0.3, 0.8))),
     "control rate +0.03": World(((0.3, 0.33), (0.3, 0.8)), outcome="score"),
 }
+
+
+def _people(n: int, seed: int, groups: int, periods: int) -> tuple[Array, ...]:
+    """Group, period, taste for treatment, an ability that rises with that, and a covariate."""
+    rng = np.random.default_rng(seed)
+    g, t, taste = rng.integers(groups, size=n), rng.integers(periods, size=n), rng.random(n)
+    return g, t, taste, 0.5 * ndtri(taste) + 0.8 * rng.normal(size=n), rng.normal(size=n)
+
+
+def by_rates(rates: ArrayLike, n: int, seed: int) -> pd.DataFrame:
+    """Treatment rates as groups by periods. The effect is 1."""
+    table = np.array(rates)
+    g, t, taste, ability, _ = _people(n, seed, *table.shape)
+    d = 1 * (taste > 1.0 - table[g, t])
+    return pd.DataFrame({"y": ability + 0.2 * t + d, "d": d, "g": g, "t": t})
+
+
+def gradual(n: int, seed: int) -> pd.DataFrame:
+    """One group's rate climbs by 0.05 in each of ten periods."""
+    return by_rates([[0.4] * 10, 0.2 + 0.05 * np.arange(10)], n, seed)
+
+
+def schooling(n: int, seed: int) -> pd.DataFrame:
+    """Five levels, each step of which adds 0.5."""
+    g, t, taste, ability, _ = _people(n, seed, 2, 2)
+    d = np.digitize(ndtri(taste) + g * (1.2 * t - 0.7), [-1.0, -0.3, 0.3, 1.0])
+    return pd.DataFrame({"y": ability + 0.5 * d + 0.3 * t, "d": d, "g": g, "t": t})
+
+
+def shifting(n: int, seed: int, curve: float = 0.0) -> pd.DataFrame:
+    """The trend depends on x, which is higher among the switchers. The effect is 1."""
+    g, t, taste, ability, x = _people(n, seed, 2, 2)
+    x, d = x + 0.7 * g, 1 * (taste > 0.7 - 0.45 * g * t)
+    y = ability + d + 0.5 * x + t * (0.6 * x + curve * x**2)
+    return pd.DataFrame({"y": y, "d": d, "g": g, "t": t, "x": x})
+
+
+def staggered(units: int, seed: int) -> pd.DataFrame:
+    """A panel of five periods, with equal cohorts from periods 2, 3 and 4 and one never treated.
+    The effect is 1 at first and grows by 0.5 a period, so that the average over units is 1.25."""
+    rng = np.random.default_rng(seed)
+    unit, t = np.divmod(np.arange(5 * units), 5)
+    g = 2 + unit % 4
+    ability = 0.7 * rng.normal(size=units)[unit] + 0.7 * rng.normal(size=len(t)) + 0.1 * (g % 2)
+    y = ability * (1.0 + 0.1 * t) + 0.3 * t + (t >= g) * (1.0 + 0.5 * (t - g))
+    return pd.DataFrame({"y": y, "d": 1 * (t >= g), "g": g, "t": t, "unit": unit})

@@ -8,9 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import show
+from common import seconds, show
 from threadpoolctl import threadpool_limits
 
 import cipy
@@ -31,15 +29,6 @@ cat(median(replicate(3, run())))"""
 FIRST_FIT = """import time, cipy; sim = cipy.simulate({treatment!r}); began = time.perf_counter()
 cipy.fit(sim.formula, sim.data, method={method!r}, reps={reps}).summary()
 print(time.perf_counter() - began)"""
-
-
-def seconds(work: Callable[[], Any], repeats: int = 7) -> float:
-    """The median time of a call."""
-    stamps = [time.perf_counter()]
-    for _ in range(repeats):
-        work()
-        stamps.append(time.perf_counter())
-    return float(np.median(np.diff(stamps)))
 
 
 def in_r(before: list[str], table: pd.DataFrame, *after: str) -> float:

@@ -50,6 +50,7 @@ class Estimator(ABC):
     #: The populations whose members depend on the rows' own instruments.
     selected_populations: tuple[str, ...] = ()
     constant_effect = False  #: whether it speaks for everyone by giving them all one effect
+    stepwise = False  #: whether its one effect is that of a unit more, from whatever dose
     refits = 199  #: the default number of refit draws
     multiplier = False  #: whether its functionals have influence functions
     exact_doses = False  #: whether ``cdf_at`` takes any doses, and not only some of ``doses``

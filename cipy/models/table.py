@@ -31,7 +31,7 @@ METHODS = {
     "copula": Method("copula", "CopulaIV", _ANY),
     "control_function": Method("control_function", "ControlFunction", ("continuous",)),
     "rotated_qr": Method("rotated_qr", "RotatedQR", ("binary",)),
-    "fuzzy_cic": Method("fuzzy_cic", "FuzzyCIC", ("binary",), did=True, no_effects=_DID),
+    "fuzzy_cic": Method("fuzzy_cic", "FuzzyCIC", _ANY, did=True, no_effects=_DID),
     "sieve": Method("sieve", "SieveIV", ("continuous",), no_effects=_CELLS),
     "2sls": Method("two_stage", "TwoStageLeastSquares", _ANY),
     "exogenous": Method("exogenous", "Exogenous", _ANY),

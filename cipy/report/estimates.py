@@ -23,8 +23,10 @@ def estimate_section(
         return [Span(*pair) for pair in zip(frame[lower], frame[upper], strict=True)]
 
     level, columns = f"{100 * (1 - alpha):g}%", dict(leading)
-    bounded = "lower" in frame and frame["estimate"].isna().any()
+    bounded = "lower" in frame and (frame["lower"] < frame["upper"]).any()
     if bounded:
+        if (frame["estimate"].notna() & (frame["lower"] < frame["upper"])).any():
+            columns["estimate"] = list(frame["estimate"])
         ends = frame[["lower", "upper"]].apply(lambda end: end.fillna(frame["estimate"]))
         columns["bounds"] = [Span(*pair) for pair in ends.itertuples(index=False)]
     else:

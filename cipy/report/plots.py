@@ -47,6 +47,8 @@ def _as_points(frame: pd.DataFrame, x: str | None) -> bool:
     """Whether the rows are separate cases, which a line should not join."""
     if x is None or not pd.api.types.is_numeric_dtype(frame[x]):
         return True
+    if x in ("cohort", "event_time") or x not in _ALONG and frame[x].nunique() <= 10:
+        return True
     return x in ("d", "d1") and frame[x].nunique() <= 10 and bool((frame[x] % 1 == 0).all())
 
 
@@ -169,7 +171,7 @@ def plot_curves(
         ax.set_xticks(range(len(ticks)), [literal(coordinate_text(tick)) for tick in ticks])
         ax.set_xlim(-0.6, len(ticks) - 0.4)
     sets = ""
-    if "lower" in whole and whole["estimate"].isna().any():
+    if "lower" in whole and (whole["lower"] < whole["upper"]).any():
         infinite = np.isinf(whole[["lower", "upper"]].to_numpy(dtype=float)).any()
         sets = "Bounds (infinite past the edge)" if infinite else "Bounds"
     return finish(ax, labels, x, handles, alpha if bands else None, points, sets)

@@ -50,7 +50,7 @@ def reciprocal(own: Contents, number: float) -> Contents:
 
 
 def _require_points(*parts: Intervals) -> None:
-    if any(part.columns() and np.isnan(part.values).any() for part in parts):
+    if any(part.bounded for part in parts):
         raise CipyError(
             "Only bounds are identified here, and they cannot be combined as points. Work with "
             "the columns lower and upper of to_frame()."

@@ -147,4 +147,6 @@ def effect_curves(
     if check_flag("per_unit", per_unit):
         contrast /= (treatment.amounts(high) - treatment.amounts(low))[:, None]
     shown = pd.DataFrame({"d1": treatment.shown(high), "d0": treatment.shown(low)})
+    if estimator.stepwise:
+        shown = pd.DataFrame({"d1": ["k + 1"], "d0": ["k"]})
     return Curves(doses, contrast, shown)

@@ -74,8 +74,6 @@ class Results:
     describe the summary's headline effects, as in statsmodels.
     """
 
-    _default_plot: ClassVar[str] = "qte"
-
     def __init__(self, model: Fittable, reader: Reader) -> None:
         self.model = model  #: the model that was fitted
         self._reader, self._headline = reader, Headline(reader)
@@ -346,6 +344,14 @@ class Results:
         """Three Wald ratios side by side, for ``method="fuzzy_cic"``."""
         raise self._estimator.lacks("wald", "a formula with did(group, time)")
 
+    def cohort_effects(self, *, where: str | None = None) -> Estimate:
+        """Each cohort's average effect, for staggered adoption with ``method="fuzzy_cic"``."""
+        raise self._estimator.lacks("cohort_effects", "a formula with did(group, time)")
+
+    def event_study(self, *, before: int | None = None) -> Estimate:
+        """The average effect by time since treatment, for the same designs."""
+        raise self._estimator.lacks("event_study", "a formula with did(group, time)")
+
     def bootstrap(
         self: SameResults,
         bootstrap: str = "auto",
@@ -381,7 +387,10 @@ class Results:
         count or a large mass point, and otherwise "qte". 2SLS, with no quantiles, plots "ate".
         """
         if kind is None:
-            kind, outcome = self._default_plot, self._headline.outcome_kind
+            kind, outcome = (
+                "qte" if self._reader.gives_quantiles else "ate",
+                self._headline.outcome_kind,
+            )
             if kind == "qte" and outcome != "smooth" and "quantiles" not in arguments:
                 effects = {"d1", "d0", "per_unit"} & set(arguments)
                 kind = "dte" if outcome == "lumpy" else "ate" if effects else "asf"
@@ -482,6 +491,8 @@ def plotted(results: Results, kind: str, arguments: Mapping[str, Any]) -> Estima
         "effect": results.effect,
         "sensitivity": results.sensitivity,
         "wald": results.wald,
+        "cohort_effects": results.cohort_effects,
+        "event_study": results.event_study,
         "copula": results.copula,
         "frechet_bounds": results.frechet_bounds,
     }

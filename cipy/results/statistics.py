@@ -81,7 +81,7 @@ def _named(
         return reader.shares(target, curves, np.array([np.nextafter(line, -np.inf)]))
     if name == "iqr":
         low, high = (reader.quantiles(target, curves, np.array([level])) for level in (0.25, 0.75))
-        if low.columns() and np.isnan(low.values + high.values).any():
+        if low.bounded or high.bounded:
             raise reader.only_bounded()
         return Added(high, Rescaled(low, -1.0, 0.0))
     if name == "median":

@@ -33,7 +33,7 @@ def upgrade(document: Document) -> Document:
     method, design, draws = document["method"], document["design"], document["draws"]
     pinned = _PINNED.get(method, {}) | document["pinned"]
     if method == "fuzzy_cic":
-        pinned = {"roles": pinned["control"]}
+        pinned = {"kind": "consecutive", "roles": pinned["control"], "first_release": True}
     names = _FUNCTIONALS.get(method, {})
     separate = draws["kind"] == "multiplier" or not draws["reps"]
     clustered = design["clusters"] is not None

@@ -100,6 +100,12 @@ class Intervals:
         return self.values + self.deviations
 
     @property
+    def bounded(self) -> bool:
+        """Whether some row is identified only up to bounds."""
+        own = self.columns()
+        return bool(own) and bool((own["lower"] < own["upper"]).any())
+
+    @property
     def rough(self) -> Array:
         """The rows whose draws do not describe their uncertainty, as on a mass point."""
         return np.zeros(len(self.values), dtype=bool)

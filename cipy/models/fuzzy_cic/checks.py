@@ -52,7 +52,7 @@ def ties_matter(weighted: Weighted) -> bool:
         return False
     largest = np.bincount(of.places[shared], weighted.weights[shared]).max()
     if not weighted.unmatched.any():
-        jumps = weighted.carried(np.ones((of.count, 2)), bounded=False, tied=True)
+        jumps = weighted.carried(np.ones((of.count, of.narms)), bounded=False, tied=True)
         largest = max(largest, np.cumsum(jumps[1] - jumps[0], axis=-1).max())
     return bool(largest / weighted.mass > _SLIGHT_TIES / np.sqrt(before.sum()))
 
@@ -96,7 +96,7 @@ def _stability_check(parameters: Parameters) -> Check:
 
 def _matched(weighted: Weighted, bounded: bool) -> Array:
     """Comparisons by arms: the weight of the earlier outcomes that controls carry forward."""
-    carried = weighted.totals[..., BEFORE]
+    carried = weighted.totals[..., BEFORE] * np.abs(weighted.signs)[:, None]
     return np.where(weighted.of.borrowed, 0.0, carried) if bounded else carried
 
 
@@ -107,7 +107,7 @@ def support_check(weighted: Weighted, bounded: bool) -> Check:
     low, high = (np.take(of.places, end, mode="clip")[of.block] for end in (first, last))
     outside = of.sums(weighted.weights * ((of.places < low) | (of.places > high)))[..., BEFORE]
     carried, compliers = _matched(weighted, bounded), abs(weighted.compliers.sum())
-    outside = outside[carried > 0.0].sum()
+    outside = (outside * np.abs(weighted.signs)[:, None])[carried > 0.0].sum()
     chance = np.sum(2.0 * carried / (of.of_source(of.sizes)[..., CONTROLS_BEFORE] + 1.0))
     share, limit = outside / compliers, min(chance / compliers + _OUTSIDE, _MOST_OUTSIDE)
     problem = Note(
@@ -119,30 +119,33 @@ def support_check(weighted: Weighted, bounded: bool) -> Check:
     return Check("common support", share, detail, problem if share > limit else None)
 
 
-def _thin_check(weighted: Weighted, bounded: bool) -> Check:
+def thin_check(weighted: Weighted, bounded: bool) -> Check:
+    """Whether enough controls carry each arm forward."""
     of, carried = weighted.of, _matched(weighted, bounded)
     controls = of.of_source(of.sizes)[..., :BEFORE].min(axis=-1)
     thin = np.where(controls < _FEW_CONTROLS, carried, 0.0)
     comparison, arm = np.unravel_index(thin.argmax(), thin.shape)
     share = thin.sum() / abs(weighted.compliers.sum())
     problem = Note(
-        f"Some outcomes are carried forward by fewer than {_FEW_CONTROLS} controls, as are the "
-        f"{'treated' if arm else 'untreated'} for {of.text(int(comparison))}. Estimates may be "
-        "biased and intervals too narrow. Merge cells, or add controls."
+        f"Some outcomes are carried forward by fewer than {_FEW_CONTROLS} controls, as are those "
+        f"{of.arm_text(int(arm))} for {of.text(int(comparison))}. Estimates may be "
+        "biased and intervals too narrow. Merge cells or levels, or add controls."
     )
     detail = f"outcomes matched to under {_FEW_CONTROLS} controls, per complier; want under 0.1"
     return Check("thin cells", share, detail, problem if share > 0.1 else None)
 
 
-def _borrowing_check(weighted: Weighted) -> Iterator[Check]:
+def borrowing_check(weighted: Weighted) -> Iterator[Check]:
+    """Arms that take another's trend."""
     of = weighted.of
     borrowed = np.where(of.borrowed, weighted.totals[..., BEFORE], 0.0)
     if borrowed.any():
         comparison, arm = np.unravel_index(borrowed.argmax(), borrowed.shape)
         problem = Note(
-            f"For {of.text(int(comparison))}, the controls lack {'' if arm else 'un'}treated rows "
-            "in a period, so time is assumed to move treated and untreated outcomes alike "
-            "(Theorem 4.2). identification='bounds' does without that.",
+            f"For {of.text(int(comparison))}, the controls lack rows that are "
+            f"{of.arm_text(int(arm))} in a period, so time is assumed to move outcomes alike at "
+            "every level of the treatment (Theorem 4.2). For a binary treatment, "
+            "identification='bounds' does without that.",
             # Controls that never have this arm are a design; a gap here and there is an accident.
             "warning" if of.sizes[:, arm, :BEFORE].any() else "note",
         )
@@ -187,15 +190,12 @@ def _monotone_checks(compliers: Compliers, parameters: Parameters) -> Iterator[C
         )
 
 
-def of_fit(rates: Rates, compliers: Compliers, parameters: Parameters) -> Iterator[Check]:
-    """Every check of a fit."""
+def of_distributions(compliers: Compliers, parameters: Parameters) -> Iterator[Check]:
+    """The checks of a binary treatment's distributions."""
     weighted, bounded = compliers.weighted, bool(parameters["bounded"])
-    yield rank_check(rates, weighted.of)
     yield _stability_check(parameters)
     yield support_check(weighted, bounded)
-    yield _thin_check(weighted, bounded)
+    yield thin_check(weighted, bounded)
     yield from _monotone_checks(compliers, parameters)
     if not bounded:
-        yield from _borrowing_check(weighted)
-    if rates.layout.design.sampling.clustered:
-        yield cluster_check(weighted.of)
+        yield from borrowing_check(weighted)

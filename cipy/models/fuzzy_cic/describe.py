@@ -44,7 +44,8 @@ def pooled_rates(weighted: Weighted) -> Array:
         return np.array([share @ weighted.rates[:, runs] / share.sum() for share, runs in parts])
 
 
-def _plain(label: Any) -> Any:
+def plain(label: Any) -> Any:
+    """A whole number as an integer."""
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
@@ -56,8 +57,10 @@ def comparison_table(weighted: Weighted) -> pd.DataFrame:
     for pair, cell, sign in zip(of.pairs, of.cells, of.signs, strict=True):
         here = layout.cell_of == cell
         groups = [layout.group_of[here & (of.roles[pair] == role)] for role in (sign, CONTROL)]
-        labels = [tuple(_plain(layout.group.labels[g]) for g in part) for part in groups]
-        rows.append([*map(_plain, layout.periods[pair : pair + 2]), cells[cell], *labels])
+        labels = [tuple(plain(layout.group.labels[g]) for g in part) for part in groups]
+        rows.append(
+            [*map(plain, (layout.periods[k] for k in of.rates.pairs[pair])), cells[cell], *labels]
+        )
     table = pd.DataFrame(rows, columns=["before", "after", "cell", "switchers", "controls"])
     rates = weighted.rates
     return table.drop(columns=[] if layout.ncells > 1 else ["cell"]).assign(
@@ -72,7 +75,7 @@ def kinks(compliers: Compliers) -> list[float]:
     weighted, of = compliers.weighted, compliers.weighted.of
     arm = int(of.signs[0] == RISING)
     before, after, carried, _ = weighted.totals[0, arm]
-    if of.count > 1 or not 0.0 < before < after or not carried:
+    if of.count > 1 or of.pools.any() or not 0.0 < before < after or not carried:
         return []
     run = slice(*of.starts[4 * arm + CONTROLS_AFTER :][:2])
     reached = np.searchsorted(np.cumsum(weighted.weights[run]), [before, after - before])
@@ -114,13 +117,22 @@ def _identified(compliers: Compliers, parameters: Parameters) -> str:
     return f"{what}, {'because' if parameters['automatic'] else 'as asked;'} {evidence}"
 
 
-def details(compliers: Compliers, parameters: Parameters) -> Iterator[tuple[str, str]]:
-    """Lines for the head of the summary."""
-    of, layout = compliers.weighted.of, compliers.weighted.of.layout
-    pairs = listing(map(layout.pair_text, np.unique(of.pairs)), 4)
+def compared(of: Comparisons, kind: str) -> str:
+    """The pairs of periods, for the summary."""
+    layout, used = of.layout, np.unique(of.pairs)
     cells = f", in {len(np.unique(of.cells)):,} covariate cells" if layout.ncells > 1 else ""
+    if kind == "staggered":
+        starts = listing(map(layout.period_name, np.unique(of.rates.pairs[used, 0]) + 1))
+        return (
+            f"the cohorts first treated in {starts} with those not yet treated, from the period "
+            f"before to each later one{cells}"
+        )
     pooled = "; each counts by its compliers" if of.count > 1 else ""
-    yield "Compares", f"{layout.time.name} {pairs}{cells}{pooled}"
+    return f"{layout.time.name} {listing(map(of.rates.pair_text, used), 4)}{cells}{pooled}"
+
+
+def details(compliers: Compliers, parameters: Parameters) -> Iterator[tuple[str, str]]:
+    """Lines on what is identified, for the head of the summary."""
     yield "Identifies", _identified(compliers, parameters)
     if parameters["tied"]:
         yield "Ties", "a tied outcome has a range of ranks, which gives Athey and Imbens' bounds"

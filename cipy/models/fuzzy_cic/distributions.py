@@ -5,7 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from cipy._typing import Array
-from cipy.models.fuzzy_cic.comparisons import Weighted
+from cipy.models.fuzzy_cic.comparisons import (
+    AFTER,
+    BEFORE,
+    CONTROLS_AFTER,
+    CONTROLS_BEFORE,
+    Weighted,
+)
 from cipy.models.fuzzy_cic.transport import GUARD, running
 
 Support = tuple[float, float]
@@ -78,7 +84,15 @@ class Compliers:
         """The means whose difference is the Wald ratio of Theorem 4.1."""
         if self.stable is None:
             return np.full((2, 2), np.nan)
-        return self.stable[::-1, :, 1:-1] @ self.values
+        means = self.stable[::-1, :, 1:-1] @ self.values
+        if self.weighted.of.layout.first_release or np.array_equal(*self.stable):
+            return means
+        # Ties leave room between the curves, but no distribution is below 0 or above 1.
+        lower, upper = running(self.stable)[..., 1:-1]
+        raised, lowered = np.clip(0.0, lower, upper) - lower, upper - np.clip(1.0, lower, upper)
+        steps = np.diff(self.values)
+        means += np.array([lowered @ steps, -raised @ steps])
+        return np.clip(means, self.values[0], self.values[-1])
 
     @property
     def means(self) -> Array:
@@ -97,3 +111,32 @@ class Compliers:
         """For each arm, how far the raw curves are from leaving room for a distribution."""
         floor = np.maximum.accumulate(np.maximum(self.raw[0], 0.0), axis=-1)
         return np.maximum((floor - np.minimum(self.raw[1], 1.0)).max(axis=-1), 0.0)
+
+
+def corrected_bounds(weighted: Weighted, support: Support) -> Array:
+    """The least and the greatest time-corrected ratio, if the controls' rate may change.
+
+    Controls who left an arm may have any later outcome. Those who stayed have at worst the lowest,
+    and at best the highest, of its later outcomes.
+    """
+    of, totals, (left, joined) = weighted.of, weighted.totals, weighted.flows()
+    centre, total = of.values[len(of.values) // 2], weighted.compliers.sum()
+    changes = weighted.outcomes[..., AFTER] - weighted.outcomes[..., BEFORE]
+    bounds = np.full(2, weighted.signs @ changes.sum(axis=1) / total)
+    for k, arm in np.argwhere((totals[..., BEFORE] > 0.0) & (weighted.signs != 0.0)[:, None]):
+        gone, later = left[k, arm], np.zeros(2)
+        if gone:
+            later += gone * (np.array(support) - centre)
+        if gone < 1.0 - GUARD:
+            run = slice(*of.starts[(k * of.narms + arm) * 4 + CONTROLS_AFTER :][:2])
+            mass = np.cumsum(np.r_[0.0, weighted.weights[run]])
+            sums = np.cumsum(np.r_[0.0, weighted.weights[run] * of.centred[run]])
+            kept = mass[-1] * (1.0 - gone) / (1.0 - gone + joined[k, arm])
+            lowest, rest = np.interp([kept, mass[-1] - kept], mass, sums)
+            later += (1.0 - gone) * np.array([lowest, sums[-1] - rest]) / kept
+        if earlier := totals[k, arm, CONTROLS_BEFORE]:
+            later -= weighted.outcomes[k, arm, CONTROLS_BEFORE] / earlier
+        else:  # with no controls, the switchers' own mean may end anywhere
+            later -= weighted.outcomes[k, arm, BEFORE] / totals[k, arm, BEFORE]
+        bounds += np.sort(-weighted.signs[k] * totals[k, arm, BEFORE] * later / total)
+    return bounds

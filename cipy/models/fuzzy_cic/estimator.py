@@ -1,5 +1,7 @@
-"""The estimator: its choices, made once on the full sample, and its functionals."""
+"""What every fuzzy design gives: the Wald ratios, their placebos, and effects by pair of
+periods."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,10 +16,10 @@ from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.functionals import Functional, functional
 from cipy.estimation.grids import OutcomeGrid, pooled_thresholds
 from cipy.models.fuzzy_cic import checks, describe
-from cipy.models.fuzzy_cic.comparisons import Comparisons, Weighted
-from cipy.models.fuzzy_cic.distributions import Compliers, Support
-from cipy.models.fuzzy_cic.rates import Rates
-from cipy.models.fuzzy_cic.roles import Pretest, earlier_roles, switching
+from cipy.models.fuzzy_cic.comparisons import Comparisons, Gaps, Weighted
+from cipy.models.fuzzy_cic.periods import Schedule, earlier_roles, pair_weights
+from cipy.models.fuzzy_cic.rates import Rates, consecutive
+from cipy.models.fuzzy_cic.roles import FALLING, RISING, Pretest, switching
 from cipy.models.fuzzy_cic.subgroups import Scope, scope_of
 from cipy.models.fuzzy_cic.transport import GUARD
 from cipy.numerics.noise import Noise
@@ -26,46 +28,43 @@ _COMPLIERS = (
     "Compliers are those in a switching group whose treatment differs between two periods. "
     "Effects are for the later period."
 )
+_TREATED = (
+    "Compliers are all the treated. Each cohort's effects are averaged over its treated periods, "
+    "and cohorts count by their sizes."
+)
 
 
-class FuzzyEstimator(Estimator):
+class WaldEstimator(Estimator):
     """Plug-in estimates, which need no iteration.
 
     The parameters are the choices that the full sample made, and every draw keeps them. A
     functional's first axis holds its lower and its upper bound.
     """
 
-    title = "Fuzzy changes-in-changes"
-    assumptions = (
-        "outcomes rise with an unobserved rank; within a group, ranks and the taste for treatment "
-        "keep one joint distribution over time; time moves equal outcomes alike in every group"
-    )
-    populations = ("compliers",)
+    populations: tuple[str, ...] = ("compliers",)
     default_population = "compliers"
     refits = 499
+    ratios: tuple[str, ...] = ("did", "tc", "cic")  #: those that it has. The last is its effect.
 
-    def __init__(self, rates: Rates, roles: Array, identification: str, support: Support) -> None:
+    def __init__(self, rates: Rates, chosen: Schedule, identification: str, doses: Array) -> None:
         design = rates.layout.design
-        self.rates, self.identification, self.support = rates, identification, support
-        self.comparisons = Comparisons(rates, roles)
+        self.rates, self.schedule, self.identification = rates, chosen, identification
+        self.comparisons = Comparisons(rates, chosen.roles, pair_weights(chosen))
         checks.require_clusters(self.comparisons)
         # The compliers' outcomes are those of later periods, so earlier ones set no threshold.
         later = np.unique(self.comparisons.rows[self.comparisons.later])
         self._later = replace(design, y=design.y[later], sampling=design.sampling.subset(later))
-        super().__init__(design, pooled_thresholds(self._later, None), np.array([0.0, 1.0]))
+        super().__init__(design, pooled_thresholds(self._later, None), doses)
+        self.populations += ("treated",) * (chosen.kind == "staggered")
         self._scoped = self.headline, Scope(self.comparisons)
         self._placebos: dict[int, Comparisons] = {}
-        self._latest: tuple[Array, Target, Compliers] | None = None
 
     @cached_property
     def grid(self) -> OutcomeGrid:
         return OutcomeGrid(self._later.y, self._later.weights, self.thresholds)
 
     def pinned(self) -> dict[str, Any]:
-        return {"roles": self.comparisons.roles}
-
-    def eager(self) -> list[Functional]:
-        return [self.shares(), self.quantiles(), self.means(), self.wald()]
+        return self.schedule._asdict() | {"first_release": self.rates.layout.first_release}
 
     def dof(self, target: Target) -> float:
         return float(self.scope(target).comparisons.cluster_counts.min() - 1.0)
@@ -78,8 +77,7 @@ class FuzzyEstimator(Estimator):
                 check.problem.issue()
 
     def remarks(self, parameters: Parameters, target: Target) -> list[str]:
-        defect = describe.defect(self.compliers(parameters, self.design.weights, target))
-        return [_COMPLIERS, *[defect] * bool(defect)]
+        return [_TREATED if self.schedule.kind == "staggered" else _COMPLIERS]
 
     def unidentified(self, population: str) -> IdentificationError:
         message = (
@@ -96,15 +94,9 @@ class FuzzyEstimator(Estimator):
         pretest = Pretest.of(self.rates, self.comparisons.roles)
         automatic = self.identification == "auto"
         bounded = not pretest.stable if automatic else self.identification == "bounds"
-        weighted = Weighted(self.comparisons, weights)
-        return {
-            "pretest": np.array(pretest),
-            "automatic": np.array(automatic),
-            "bounded": np.array(bounded),
-            "tied": np.array(checks.ties_matter(weighted)),
-            "outcomes": np.r_[self.support[0], self.thresholds, self.grid.values[-1]],
-            "levels": np.arange(1, 100) / 100,
-        }
+        tied = "cic" in self.ratios and checks.ties_matter(Weighted(self.comparisons, weights))
+        choices = {"pretest": pretest, "automatic": automatic, "bounded": bounded, "tied": tied}
+        return {name: np.array(choice) for name, choice in choices.items()}
 
     def scope(self, target: Target) -> Scope:
         """The comparisons behind a target."""
@@ -112,94 +104,121 @@ class FuzzyEstimator(Estimator):
             return Scope(self.comparisons)
         scoped = self._scoped
         if scoped[0] is not target:
-            scoped = self._scoped = target, scope_of(self.rates, self.comparisons.roles, target)
+            scoped = self._scoped = target, scope_of(self.comparisons, target)
         return scoped[1]
 
-    def compliers(self, parameters: Parameters, weights: Array, target: Target) -> Compliers:
-        """The distributions. The functionals of one draw share them."""
-        latest = self._latest
-        if latest is None or latest[0] is not weights or latest[1] is not target:
-            bounded, tied = bool(parameters["bounded"]), bool(parameters["tied"])
-            weighted = self.scope(target).weighted(weights)
-            compliers = Compliers(weighted, self.support, bounded=bounded, tied=tied)
-            latest = self._latest = weights, target, compliers
-        return latest[2]
+    def gaps(self, weighted: Weighted, target: Target) -> Gaps:
+        """What the linear ratios divide."""
+        return weighted.gaps()
 
-    @functional
-    def shares(
-        self, parameters: Parameters, weights: Array, target: Target, y: Array | None = None
-    ) -> Array:
-        """Sides by arms by outcomes: monotone, but not clipped."""
-        points = parameters["outcomes"] if y is None else y
-        return self.compliers(parameters, weights, target).cdf(points)
+    def _numerators(self, parameters: Parameters, weighted: Weighted, gaps: Gaps) -> Array:
+        """Sides by ratios: totals over the later switchers."""
+        linear = np.tile([gaps.outcome.sum(), gaps.corrected.sum()], (2, 1))
+        if "cic" not in self.ratios:
+            return linear
+        return np.column_stack([linear, weighted.changes(tied=bool(parameters["tied"]))])
 
-    @functional
-    def quantiles(
-        self, parameters: Parameters, weights: Array, target: Target, levels: Array | None = None
-    ) -> Array:
-        """Sides by arms by levels."""
-        points = parameters["levels"] if levels is None else levels
-        return self.compliers(parameters, weights, target).quantiles(points)
-
-    @functional
-    def means(self, parameters: Parameters, weights: Array, target: Target) -> Array:
-        """Sides by arms by 1."""
-        return self.compliers(parameters, weights, target).means[..., None]
+    def _ratios(self, parameters: Parameters, weighted: Weighted, target: Target) -> Array:
+        gaps = self.gaps(weighted, target)
+        below = np.array([gaps.treatment.sum(), gaps.compliers.sum(), gaps.compliers.sum()])
+        below[np.abs(below) <= GUARD * gaps.sizes.sum()] = np.nan
+        if np.isnan(below[1]):
+            raise IdentificationError(
+                "The treatment rate does not change among these rows, so they hold no compliers."
+            )
+        ratios = self._numerators(parameters, weighted, gaps) / below[: len(self.ratios)]
+        return ratios if below[1] > 0.0 else ratios[::-1]
 
     @functional
     def wald(self, parameters: Parameters, weights: Array, target: Target) -> Array:
-        """Sides by the three Wald ratios."""
-        compliers = self.compliers(parameters, weights, target)
-        outcome, corrected, treatment = compliers.weighted.linear_gaps()
-        did = outcome / treatment if abs(treatment) > GUARD * compliers.weighted.mass else np.nan
-        tc, means = corrected / compliers.weighted.compliers.sum(), compliers.stable_means
-        return np.array([[did, tc, means[side, 1] - means[1 - side, 0]] for side in (0, 1)])
+        """Sides by the Wald ratios."""
+        return self._ratios(parameters, self.scope(target).weighted(weights), target)
+
+    @functional
+    def numerators(self, parameters: Parameters, weights: Array, target: Target) -> Array:
+        """The same, not divided. Where rates move both ways, a falling group's count negatively."""
+        weighted = self.scope(target).weighted(weights)
+        weighted = weighted.times(-1.0 if (weighted.of.signs == FALLING).all() else 1.0)
+        gaps = self.gaps(weighted, target)
+        return self._numerators(parameters, weighted, gaps) / gaps.sizes.sum()
+
+    @functional
+    def pair_effects(
+        self, parameters: Parameters, weights: Array, target: Target, sets: Array
+    ) -> Array:
+        """Sides by sets: the effect in each. ``sets`` are rows of weights on the pairs of
+        periods."""
+        weighted = self.scope(target).weighted(weights)
+        parts = (weighted.times(own[weighted.of.pairs]) for own in sets)
+        return np.column_stack([self._ratios(parameters, own, target)[:, -1] for own in parts])
 
     @functional
     def treatment_rates(self, parameters: Parameters, weights: Array, target: Target) -> Array:
         """Rates of the controls and of each kind of switcher, before and after."""
         return describe.pooled_rates(self.scope(target).weighted(weights))
 
+    @cached_property
+    def _steps(self) -> Rates:
+        layout, own = self.rates.layout, self.schedule.kind == "consecutive"
+        return self.rates if own else Rates(layout, consecutive(layout.nperiods))
+
     def earlier(self, lag: int) -> Comparisons | None:
         """The same groups ``lag`` periods earlier, if any kept their treatment rate then."""
+        if self.rates.layout.given is not None:
+            raise IdentificationError(
+                "supergroups= gives roles in their own periods only. For a placebo, give the roles "
+                "to two earlier periods, fit again, and call wald(numerator=True)."
+            )
         if lag not in self._placebos:
-            roles = earlier_roles(self.rates, self.comparisons.roles, lag)
+            roles = earlier_roles(self._steps, self.schedule, lag)
             if not switching(roles).any():
                 return None
-            self._placebos[lag] = Comparisons(self.rates, roles)
+            if self.rates.layout.first_release:
+                roles[switching(roles)] = RISING
+            self._placebos[lag] = Comparisons(self._steps, roles)
         return self._placebos[lag]
+
+    def placebo_rows(self, lags: Sequence[int]) -> list[tuple[int, int]]:
+        """Each lag, with each direction in which its groups later switch."""
+        rows, time = [], self.rates.layout.time.name
+        for lag in lags:
+            if (earlier := self.earlier(lag)) is None:
+                raise IdentificationError(
+                    f"A placebo at lag {lag} needs {lag + 1} periods of {time} before a switch, "
+                    "with stable treatment rates in a switching group and in its controls. The "
+                    "data has none. Add earlier periods, or use a shorter lag."
+                )
+            rows += [(lag, sign) for sign in (RISING, FALLING) if sign in earlier.signs]
+        return rows
 
     @functional
     def placebo(
         self, parameters: Parameters, weights: Array, target: Target, lags: Sequence[int]
     ) -> Array:
-        """Sides by lags by the numerators of the three Wald ratios."""
-        gaps = np.empty((2, len(lags), 3))
-        for k, lag in enumerate(lags):
-            weighted = Weighted(self._required(lag), weights)
+        """Sides by ``placebo_rows`` by the numerators of the Wald ratios."""
+        rows = []
+        for lag, sign in self.placebo_rows(lags):
+            weighted = Weighted(self._placebos[lag], weights)
+            weighted = weighted.times(sign * (weighted.of.signs == sign))
             if not weighted.mass:
                 raise IdentificationError("No switching group has rows in the earlier periods.")
-            ones, tied = np.ones((weighted.of.count, 2)), bool(parameters["tied"])
-            jumps = weighted.observed(ones) + weighted.carried(-ones, bounded=False, tied=tied)
-            gaps[:, k, :2] = weighted.linear_gaps()[:2]
-            gaps[:, k, 2] = jumps[::-1, :, 1:-1].sum(axis=1) @ weighted.of.values
-            gaps[:, k] /= weighted.mass
-        return gaps
+            weighted.require_matches()
+            gaps = self.gaps(weighted, target)
+            rows.append(self._numerators(parameters, weighted, gaps) / gaps.sizes.sum())
+        return np.stack(rows, axis=1)
 
-    def _required(self, lag: int) -> Comparisons:
-        earlier, time = self.earlier(lag), self.rates.layout.time.name
-        if earlier is None:
-            raise IdentificationError(
-                f"A placebo at lag {lag} needs {lag + 1} periods of {time} before a switch, with "
-                "stable treatment rates in a switching group and in its controls. The data has "
-                "none. Add earlier periods, or use a shorter lag."
-            )
-        return earlier
+    def eager(self) -> list[Functional]:
+        return [self.wald()]
 
     def details(self, parameters: Parameters) -> list[tuple[str, str]]:
-        compliers = self.compliers(parameters, self.design.weights, self.headline)
-        return list(describe.details(compliers, parameters))
+        return [("Compares", describe.compared(self.comparisons, self.schedule.kind))]
+
+    @abstractmethod
+    def own_checks(self, parameters: Parameters) -> Iterator[Check]:
+        """The conditions of its own model."""
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
-        compliers = self.compliers(parameters, self.design.weights, self.headline)
-        return checks.of_fit(self.rates, compliers, parameters)
+        yield checks.rank_check(self.rates, self.comparisons)
+        yield from self.own_checks(parameters)
+        if self.design.sampling.clustered:
+            yield checks.cluster_check(self.comparisons)

@@ -7,23 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from cipy.errors import CipyError, DataError, Note, check_choice
+from cipy._typing import Array
+from cipy.design.treatment import MAX_LEVELS
+from cipy.errors import CipyError, DataError, Note, check_choice, listing
 from cipy.estimation.estimator import Estimator
+from cipy.estimation.grids import numbers
 from cipy.models.base import Model
+from cipy.models.fuzzy_cic.binary import FuzzyEstimator
 from cipy.models.fuzzy_cic.distributions import Support
-from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
 from cipy.models.fuzzy_cic.layout import Layout
-from cipy.models.fuzzy_cic.rates import Rates
-from cipy.models.fuzzy_cic.reader import FuzzyReader
+from cipy.models.fuzzy_cic.periods import Schedule, schedule
+from cipy.models.fuzzy_cic.rates import Rates, consecutive
+from cipy.models.fuzzy_cic.ratios import AdjustedEstimator, RatioEstimator
+from cipy.models.fuzzy_cic.reader import FuzzyReader, WaldReader
 from cipy.models.fuzzy_cic.results import FuzzyResults
-from cipy.models.fuzzy_cic.roles import choose_roles
+from cipy.results.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FuzzyCIC(Model[FuzzyResults]):
     """Effects on compliers in a difference-in-differences design, ``y ~ d | did(group, time)``.
 
-    Covariates must be discrete: each combination of their values is compared on its own.
+    A binary treatment with discrete covariates gives distributions. An ordered treatment, or a
+    regression adjustment, gives the average effect alone.
 
     Parameters
     ----------
@@ -36,11 +42,25 @@ class FuzzyCIC(Model[FuzzyResults]):
     control
         The value or values of ``group`` that serve as controls. By default they are the groups
         whose treatment rate is stable between two periods, or else the steadiest group.
+    categories
+        For an ordered treatment, the highest value of each category. Time then has one effect in
+        each category, and not at each level.
+    adjust
+        "cells" compares each combination of the covariates' values on its own. "linear" and
+        "sieve" take continuous covariates, by least squares on them or on their powers too.
+    supergroups
+        Two columns with each row's role: against the period before, and against the next. 0 is a
+        control, 1 rises and -1 falls. A missing value leaves the row out of that pair.
+    periods
+        The pairs of periods to compare: "consecutive", "all", or a list of pairs. "auto" is
+        consecutive ones, but all in a gradual roll-out; under staggered adoption it follows each
+        cohort from its last untreated period.
     """
 
     method = "fuzzy_cic"
     _results = FuzzyResults
     _reader = FuzzyReader
+    _column_options = ("supergroups",)
 
     identification: str = "auto"
     support: Any = None
@@ -50,14 +70,71 @@ class FuzzyCIC(Model[FuzzyResults]):
     supergroups: Any = None
     periods: Any = "auto"
 
-    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
-        check_choice("identification", self.identification, ["auto", "point", "bounds"])
-        support, rates = self._support(), Rates(Layout(self.design))
-        roles = pinned["roles"] if pinned else choose_roles(rates, self.control, notes)
-        return FuzzyEstimator(rates, roles, self.identification, support)
+    def _output(self, fit: Fit) -> FuzzyResults:
+        reader = FuzzyReader if isinstance(fit.estimator, FuzzyEstimator) else WaldReader
+        return FuzzyResults(self, reader(fit))
 
-    def _support(self) -> Support:
+    def _build(self, notes: list[Note], pinned: Mapping[str, Any]) -> Estimator:
+        design, identification = self.design, self.identification
+        check_choice("identification", identification, ["auto", "point", "bounds"])
+        adjust = check_choice("adjust", self.adjust, ["cells", "linear", "sieve"])
+        cells = adjust == "cells" or design.x.shape[1] == 1
+        ratio_alone = not cells or design.treatment.kind != "binary"
+        if ratio_alone and identification == "bounds":
+            raise CipyError(
+                "identification='bounds' needs a binary treatment and adjust='cells'. Leave it "
+                f"out, or fit I({design.treatment.name} > ...) with binned covariates."
+            )
+        support, first_release = self._support(bool(pinned)), pinned.get("first_release", False)
+        layout = Layout(
+            design,
+            self._tops(),
+            cells=cells,
+            supergroups=self.supergroups,
+            first_release=first_release,
+        )
+        if pinned:
+            pairs = pinned.get("pairs", consecutive(layout.nperiods))
+            chosen = Schedule(pinned["kind"], pairs, pinned["roles"])
+        else:
+            chosen = schedule(layout, self.periods, self.control, notes)
+        given = Rates(layout, chosen.pairs), chosen, identification
+        if not cells:
+            return AdjustedEstimator(*given, 1 if adjust == "linear" else pinned.get("degree"))
+        return RatioEstimator(*given) if ratio_alone else FuzzyEstimator(*given, support)
+
+    def _tops(self) -> Array:
+        """The highest dose of each category that has rows."""
+        treatment, levels, given = self.design.treatment, np.unique(self.design.d), self.categories
+        if given is None:
+            if len(levels) > MAX_LEVELS:
+                raise DataError(
+                    f"{treatment.name} has {len(levels):,} values, and time gets an effect of its "
+                    f"own at each; the limit is {MAX_LEVELS}. Merge them with categories=."
+                )
+            return levels
+        if treatment.kind == "binary":
+            raise CipyError(
+                f"categories= merges levels, and {treatment.name} has two. Leave it out."
+            )
+        if treatment.discrete and isinstance(treatment.labels[0], str):
+            given = [treatment.dose(label) for label in np.ravel(given).tolist()]
+        tops = numbers(
+            "categories", [1e300 if own == np.inf else own for own in np.ravel(given).tolist()]
+        )
+        if (np.diff(tops) <= 0.0).any() or tops[-1] < levels[-1]:
+            raise CipyError(
+                f"categories= lists each category's highest value, in rising order, and the last "
+                f"must reach the top of {treatment.name} ({levels[-1]:g}). It has "
+                f"{listing(tops.tolist())}."
+            )
+        return np.unique(levels[np.searchsorted(levels, tops[tops >= levels[0]], "right") - 1])
+
+    def _support(self, saved: bool) -> Support:
+        """A yes-or-no outcome has its own two values."""
         given, y = (None, None) if self.support is None else self.support, self.design.y
+        if self.support is None and not saved and ((y == y.min()) | (y == y.max())).all():
+            given = y.min(), y.max()
         ends = list(given) if np.iterable(given) and not isinstance(given, Set) else []
         if len(ends) != 2 or not all(e is None or isinstance(e, Real) and e == e for e in ends):
             raise CipyError(

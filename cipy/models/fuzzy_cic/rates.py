@@ -1,4 +1,4 @@
-"""Changes in treatment rates between consecutive periods, with their t statistics."""
+"""Changes in treatment rates between pairs of periods, with their t statistics."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from cipy._typing import Array
+from cipy.design.sampling import Sampling
 from cipy.models.fuzzy_cic.layout import Layout
 
 #: Among fewer clusters than this, a clustered variance alone is not to be trusted.
@@ -21,28 +22,52 @@ class Changes(NamedTuple):
     t: Array
 
 
+def consecutive(periods: int) -> Array:
+    """Each period with the next."""
+    return np.column_stack([np.arange(periods - 1), np.arange(1, periods)])
+
+
 class Rates:
-    """Treatment rates of each *link*: a stratum in a pair of consecutive periods.
+    """Treatment rates, or mean doses, of each *link*: a stratum in a pair of periods.
 
     Arrays over links are pairs by strata. A set of links is averaged with the weights of its later
     periods, so that a change in the mix of groups or cells is not taken for a change in rates.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        design, period = layout.design, layout.period
-        self.layout, self.shape = layout, (layout.nperiods - 1, len(layout.cell_of))
-        earlier, later = np.flatnonzero(period < self.shape[0]), np.flatnonzero(period > 0)
-        #: A row of a middle period appears twice: once as earlier, and once as later.
-        self.rows = np.r_[earlier, later]
-        self.later = np.repeat([0, 1], [len(earlier), len(later)])
-        self.link = (period[self.rows] - self.later) * self.shape[1] + layout.stratum[self.rows]
-        slot, weights = 2 * self.link + self.later, design.weights[self.rows]
-        self._count = np.bincount(slot).reshape(-1, 2)
-        self._size = np.bincount(slot, weights).reshape(-1, 2)
-        self._rate = np.bincount(slot, weights * design.d[self.rows]).reshape(-1, 2) / self._size
+    def __init__(self, layout: Layout, pairs: Array, values: Array | None = None) -> None:
+        """``values`` take the treatment's place."""
+        design, values = layout.design, layout.net(layout.amounts) if values is None else values
+        self.layout, self.pairs, self.shape = layout, pairs, (len(pairs), len(layout.cell_of))
+        order = np.argsort(layout.period, kind="stable")
+        parts = np.split(order, np.cumsum(np.bincount(layout.period))[:-1])
+        # A row has an *entry* for each pair of periods that it is in.
+        rows = np.concatenate([parts[period] for period in pairs.T.ravel()])
+        sizes = [len(parts[period]) for period in pairs.T.ravel()]
+        later, pair = np.divmod(np.repeat(np.arange(pairs.size), sizes), len(pairs))
+        used = layout.strata[later, rows] >= 0
+        self.rows, self.later, self.pair = rows[used], later[used], pair[used]
+        self.link = self.pair * self.shape[1] + layout.strata[self.later, self.rows]
+        slot, weights, slots = (
+            2 * self.link + self.later,
+            design.weights[self.rows],
+            pairs.size * self.shape[1],
+        )
+        self.counts = np.bincount(slot, minlength=slots).reshape(-1, 2)
+        self._size = np.maximum(np.bincount(slot, weights, slots).reshape(-1, 2), 1e-300)
+        self._rate = (
+            np.bincount(slot, weights * values[self.rows], slots).reshape(-1, 2) / self._size
+        )
         self._share = weights / self._size.ravel()[slot]
-        self._residual = design.d[self.rows] - self._rate.ravel()[slot]
-        self._sharp = not self._residual.any()
+        self._residual = values[self.rows] - self._rate.ravel()[slot]
+        #: A few rows that happen to agree do not make a rate certain, unless the design is sharp.
+        self._doubt = np.sum(1.0 / np.maximum(self.counts, 1) ** 2, axis=1)
+        self._doubt *= (np.abs(self._residual).max(initial=0.0) > 1e-12) * max(
+            np.diff(np.unique(layout.amounts)).min(), 1e-300
+        ) ** 2
+
+    def pair_text(self, pair: int) -> str:
+        """Such as "1991 to 1992"."""
+        return " to ".join(map(self.layout.period_name, self.pairs[pair]))
 
     @property
     def critical(self) -> float:
@@ -74,8 +99,7 @@ class Rates:
         score = (2 * self.later - 1) * signs[self.link] * self._residual
         score += self.later * (own - change[sets])[self.link]
         variance = self._variance(sets[self.link], score * self._share * share[self.link], count)
-        if not self._sharp:  # a few rows that happen to agree do not make a rate certain
-            variance += total(share**2 * (1.0 / self._count**2).sum(axis=1))
+        variance += total((share * signs) ** 2 * self._doubt)
         t = change / np.sqrt(np.maximum(variance, 1e-24))
         t = np.where(np.abs(t) > 1e8, np.copysign(np.inf, t), t)
         before, after = (total(share * rate)[:count] for rate in self._rate.T)
@@ -84,6 +108,9 @@ class Rates:
     def _variance(self, sets: Array, scores: Array, count: int) -> Array:
         sampling = self.layout.design.sampling
         independent = np.bincount(sets, scores**2, count + 1)
+        if len(self.pairs) > 1 and not self.layout.first_release:  # a row's entries add up
+            rows = Sampling(sampling.weights)
+            independent = rows.variances(scores, self.rows, sets, count + 1)[0]
         if not sampling.clustered:
             return independent
         variance, clusters = sampling.variances(scores, self.rows, sets, count + 1)

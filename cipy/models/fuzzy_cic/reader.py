@@ -10,7 +10,7 @@ import numpy as np
 from cipy._typing import Array
 from cipy.design.target import Target
 from cipy.estimation.functionals import Functional
-from cipy.estimation.grids import neighbours
+from cipy.estimation.grids import neighbours, proper
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.intervals.inverted import (
     Inversion,
@@ -27,9 +27,10 @@ from cipy.inference.intervals.shares import (
 )
 from cipy.inference.sample import Sample
 from cipy.models.fuzzy_cic import checks, describe
+from cipy.models.fuzzy_cic.binary import FuzzyEstimator
 from cipy.models.fuzzy_cic.comparisons import AFTER
 from cipy.models.fuzzy_cic.distributions import Compliers
-from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
+from cipy.models.fuzzy_cic.estimator import WaldEstimator
 from cipy.models.fuzzy_cic.transport import GUARD
 from cipy.report.tables import Exact, Section
 from cipy.results.queries import Curves, level_curves
@@ -58,9 +59,50 @@ def _over_arms(curves: Curves) -> Array:
     return curves.contrast @ np.eye(2)[curves.doses.astype(int)]
 
 
-class FuzzyReader(Reader):
-    """Every sample here has a first axis of lower and upper bounds, which may be equal."""
+class WaldReader(Reader):
+    """Every sample here has a first axis of lower and upper bounds, which may be equal.
 
+    On its own it gives the average effect alone, which is the last Wald ratio.
+    """
+
+    estimator: WaldEstimator
+    gives_quantiles = False
+
+    def coarse_note(self) -> None:
+        """Nothing is read from a grid."""
+
+    def intervals(self, bounds: Sample, sets: bool, span: Any = (-np.inf, np.inf)) -> Intervals:
+        """Intervals for a point in the outcome's units, or for what lies between two bounds."""
+        if not sets:
+            return Intervals(side_of(bounds, 0))
+        bounds = met(bounds, np.ptp(self.design.y))
+        return SetIntervals(*(BoundIntervals(side_of(bounds, side), span=span) for side in (0, 1)))
+
+    def first_stage_section(self) -> Section:
+        rates, comparisons, rows = self.estimator.rates, self.estimator.comparisons, []
+        for role, name in describe.role_names(comparisons).items():
+            before, after, change, t = (part[0] for part in rates.pooled(comparisons.roles == role))
+            rows.append(
+                [name, before, after, change, Exact(round(t, 2) if np.isfinite(t) else np.nan)]
+            )
+        what = "mean" if self.estimator.stepwise else "rate"
+        caption = f"First stage: the {what} of {self.design.treatment.name}"
+        return Section(caption, ["", "before", "after", "change", "t"], rows)
+
+    def means(self, target: Target, curves: Curves) -> Intervals:
+        span = np.ptp(self.design.treatment.amounts(self.estimator.doses))
+        if not curves.effects or (self.estimator.stepwise and curves.contrast.max() != 1.0 / span):
+            raise self.estimator.lacks("asf")
+        scale = curves.contrast[:, -1] * (span if self.estimator.stepwise else 1.0)
+        ratios = self.fit.sample(self.estimator.wald(), target)
+        effects = ratios.map(lambda a: np.sort(a[..., -1:] * scale, axis=-2))
+        return self.intervals(effects, bool(self.fit.parameters["tied"]))
+
+
+class FuzzyReader(WaldReader):
+    """A binary treatment in covariate cells has distributions."""
+
+    gives_quantiles = True
     estimator: FuzzyEstimator
 
     @property
@@ -72,9 +114,6 @@ class FuzzyReader(Reader):
         """The estimated distributions."""
         return self.estimator.compliers(self.fit.parameters, self.design.weights, target)
 
-    def coarse_note(self) -> None:
-        """Nothing is read from a grid."""
-
     def _at_points(
         self, functional: Callable[..., Functional], usual: Array, target: Target, points: Array
     ) -> Sample:
@@ -83,13 +122,6 @@ class FuzzyReader(Reader):
             return self.fit.sample(functional(points), target)
         chosen = np.searchsorted(usual, points)
         return self.fit.sample(functional(), target).map(lambda a: a[..., chosen])
-
-    def intervals(self, bounds: Sample, sets: bool, span: Any = (-np.inf, np.inf)) -> Intervals:
-        """Intervals for a point in the outcome's units, or for what lies between two bounds."""
-        if not sets:
-            return Intervals(side_of(bounds, 0))
-        bounds = met(bounds, np.ptp(self.design.y))
-        return SetIntervals(*(BoundIntervals(side_of(bounds, side), span=span) for side in (0, 1)))
 
     def _in_outcomes(self, bounds: Sample, curves: Curves) -> Intervals:
         """Intervals for means or quantiles, or their contrasts."""
@@ -116,6 +148,23 @@ class FuzzyReader(Reader):
         inversion = Inversion(shares, levels, partial(_inverted, steps, levels), sort_first=True)
         return InvertedIntervals(plain, inversion, contrast, tied)
 
+    def statistics(
+        self, target: Target, doses: Array, function: Callable[[Array, Array], float]
+    ) -> Sample:
+        if self._sets:
+            raise self.only_bounded()
+        grid, arms = self.estimator.grid, doses.astype(int)
+        y = grid.support.values
+        edges = np.r_[(y[1:] + y[:-1]) / 2.0, np.inf]
+
+        def each(cdf: Array) -> float:
+            return (
+                function(y, np.diff(proper(cdf), prepend=0.0)) if np.isfinite(cdf).all() else np.nan
+            )
+
+        shares = self.fit.sample(self.estimator.shares(edges), target)
+        return shares.map(lambda a: np.apply_along_axis(each, -1, a[..., 0, arms, :]))
+
     def clipped(self, target: Target, y: Array) -> Sample:
         """The distributions within [0, 1], with the draws' deviations as they were."""
         raw = self._at_points(self.estimator.shares, self.fit.parameters["outcomes"], target, y)
@@ -124,8 +173,8 @@ class FuzzyReader(Reader):
     def _certain(self, target: Target, y: Array) -> Array:
         """The outcomes at which a distribution is 0 or 1 by definition."""
         grid, (low, high) = self.estimator.grid, self.estimator.support
-        proper = np.array(self.compliers(target).regular) == (0.0, 1.0)
-        ends = (grid.counts[[0, -1]] >= AT_A_BOUND) & proper
+        whole = np.array(self.compliers(target).regular) == (0.0, 1.0)
+        ends = (grid.counts[[0, -1]] >= AT_A_BOUND) & whole
         return (y < (grid.values[0] if ends[0] else low)) | (
             y >= (grid.values[-1] if ends[1] else high)
         )
@@ -179,13 +228,3 @@ class FuzzyReader(Reader):
         return self.share_effects(
             target, shares, _over_arms(curves), certain, self.ceilings(target, y)
         )
-
-    def first_stage_section(self) -> Section:
-        rates, comparisons, rows = self.estimator.rates, self.estimator.comparisons, []
-        for role, name in describe.role_names(comparisons).items():
-            before, after, change, t = (part[0] for part in rates.pooled(comparisons.roles == role))
-            rows.append(
-                [name, before, after, change, Exact(round(t, 2) if np.isfinite(t) else np.nan)]
-            )
-        caption = f"First stage: the rate of {self.design.treatment.name}"
-        return Section(caption, ["", "before", "after", "change", "t"], rows)

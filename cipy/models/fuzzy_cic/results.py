@@ -1,21 +1,26 @@
 """What only fuzzy changes-in-changes reports."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from cipy._typing import Array
-from cipy.errors import CipyError, Note, check_choice, check_count, check_flag
+from cipy.design.target import Target
+from cipy.errors import CipyError, IdentificationError, Note, check_choice, check_count, check_flag
 from cipy.estimation.grids import numbers
 from cipy.inference.intervals.base import HypothesisTest, Intervals
+from cipy.inference.intervals.combined import Stacked
 from cipy.inference.intervals.shares import ShareIntervals
 from cipy.inference.sample import Sample
 from cipy.models.fuzzy_cic import describe
-from cipy.models.fuzzy_cic.estimator import FuzzyEstimator
-from cipy.models.fuzzy_cic.reader import FuzzyReader, met
-from cipy.models.fuzzy_cic.roles import Pretest
+from cipy.models.fuzzy_cic.binary import FuzzyEstimator
+from cipy.models.fuzzy_cic.comparisons import Weighted
+from cipy.models.fuzzy_cic.estimator import WaldEstimator
+from cipy.models.fuzzy_cic.reader import FuzzyReader, WaldReader, met
+from cipy.models.fuzzy_cic.roles import FALLING, RISING, Pretest, switching
 from cipy.models.fuzzy_cic.transport import GUARD
 from cipy.report.labels import Labels
 from cipy.results.estimate import Estimate
@@ -23,8 +28,6 @@ from cipy.results.groups import By, grouped
 from cipy.results.queries import At
 from cipy.results.results import Results
 
-_RATIOS = ("did", "tc", "cic")
-_DIFFERENCES = ("did - tc", "did - cic", "tc - cic")
 _NAMES = "did: difference-in-differences. tc: time-corrected. cic: changes-in-changes."
 _DOMINANCE = {
     "treated": ("negative", "is stochastically at least as high with treatment as without"),
@@ -43,8 +46,13 @@ def _between_cuts(cdf: Array) -> Array:
 class FuzzyResults(Results):
     """Results of ``method="fuzzy_cic"``."""
 
-    _estimator: FuzzyEstimator
-    _reader: FuzzyReader
+    _estimator: WaldEstimator
+    _reader: WaldReader
+
+    def _with_distributions(self, call: str) -> FuzzyReader:
+        if not isinstance(self._reader, FuzzyReader):
+            raise self._estimator.lacks(call)
+        return self._reader
 
     @property
     def identification(self) -> str:
@@ -57,14 +65,16 @@ class FuzzyResults(Results):
 
         If there are none, the first number is not below the second.
         """
-        return self._reader.compliers(self._estimator.headline).regular
+        return self._with_distributions("qte").compliers(self._estimator.headline).regular
 
     def comparisons(self) -> pd.DataFrame:
         """Who is compared with whom: a row for each pair of periods, cell and direction of change.
 
         ``weight`` is the row's share of the compliers.
         """
-        return describe.comparison_table(self._reader.compliers(self._estimator.headline).weighted)
+        return describe.comparison_table(
+            Weighted(self._estimator.comparisons, self._design.weights)
+        )
 
     def first_stage(self) -> Estimate:
         """The treatment rates of the controls and of the switching groups, before and after."""
@@ -75,8 +85,9 @@ class FuzzyResults(Results):
         names = describe.role_names(estimator.comparisons).values()
         rows = [(name, period) for name in names for period in periods]
         sample = self._fit.sample(estimator.treatment_rates())
-        shares = ShareIntervals(sample, np.array(self.nobs / len(rows)), np.array(False))
-        what = f"Rate of {self._design.treatment.name}"
+        shares: Intervals = ShareIntervals(sample, np.array(self.nobs / len(rows)), np.array(False))
+        shares, what = (Intervals(sample), "Mean") if estimator.stepwise else (shares, "Rate")
+        what = f"{what} of {self._design.treatment.name}"
         labels = Labels(f"First stage: {what}", what, {"period": layout.time.name}, signed=False)
         return Estimate(shares, pd.DataFrame(rows, columns=["group", "period"]), labels)
 
@@ -88,7 +99,8 @@ class FuzzyResults(Results):
         rounding = GUARD * np.ptp(self._design.y)
 
         def subtract(bounds: Array) -> Array:
-            gaps = bounds[..., [0, 0, 1]] - bounds[..., ::-1, :][..., [1, 2, 2]]
+            one, other = np.triu_indices(bounds.shape[-1], 1)
+            gaps = bounds[..., one] - bounds[..., ::-1, :][..., other]
             return np.where(np.abs(gaps) < rounding, 0.0, gaps)  # in a sharp design, did is tc
 
         return self._ratio_intervals(ratios.map(subtract))
@@ -105,29 +117,110 @@ class FuzzyResults(Results):
     ) -> Estimate:
         """The Wald-DID, the time-corrected and the changes-in-changes ratio, in this order.
 
-        ``differences=True`` gives their three differences, each with its test. The last two ratios
-        are the compliers' average effect only if the controls' treatment rate is stable.
+        ``numerator=True`` leaves them undivided. ``differences=True`` gives their differences, each
+        with its test. The last two ratios are the compliers' average effect only if the controls'
+        treatment rate is stable. If it is not, ``lower`` and ``upper`` bound that effect.
         """
-        target = self._target(None, where, at)
-        ratios, notes = self._fit.sample(self._estimator.wald(), target), [_NAMES]
-        if not Pretest(*self._fit.parameters["pretest"]).stable:
+        estimator, target = self._estimator, self._target(None, where, at)
+        names, what = list(estimator.ratios), "Wald numerator" if numerator else "Wald ratio"
+        functional = (
+            estimator.numerators() if check_flag("numerator", numerator) else estimator.wald()
+        )
+        ratios, notes = self._fit.sample(functional, target), [_NAMES]
+        if not estimator.stepwise and not Pretest(*self._fit.parameters["pretest"]).stable:
             moving = Note(
                 "The controls' treatment rate changes, so tc and cic do not estimate the "
                 "compliers' effect, and did does so only if the controls' effect is the same."
             )
             moving.issue()
             notes.append(moving.message)
-        intervals, names = self._differences(ratios), _DIFFERENCES
-        what = f"Difference between Wald ratios for {self._design.outcome}"
-        if not check_flag("differences", differences):
+        intervals, gaps = (
+            self._differences(ratios),
+            [" - ".join(own) for own in combinations(names, 2)],
+        )
+        if check_flag("differences", differences):
+            names, what = gaps, f"Difference between {what}s"
+        else:
             tests = [
-                f"{n}: {p:.3f}" for n, p in zip(names, intervals.pvalues(), strict=True) if p == p
+                f"{n}: {p:.3f}" for n, p in zip(gaps, intervals.pvalues(), strict=True) if p == p
             ]
             notes += [f"p-values for no difference. {'; '.join(tests)}."] * bool(tests)
-            intervals, names = self._ratio_intervals(ratios), _RATIOS
-            what = f"Wald ratio for {self._design.outcome}"
-        labels = replace(self._reader.labels(what, target), notes=tuple(notes))
-        return Estimate(intervals, pd.DataFrame({"estimator": names}), labels)
+            intervals = self._ratio_intervals(ratios)
+            if self._fit.parameters["bounded"] and not numerator and not self._fit.legacy:
+                assert isinstance(estimator, FuzzyEstimator)
+                bounds = self._reader.intervals(
+                    self._fit.sample(estimator.wald_bounds(), target), True
+                )
+                bounds.values, intervals = intervals.values, bounds
+                notes.append(
+                    "The estimates take the controls' rate to be stable; the bounds do not."
+                )
+        labels = self._reader.labels(f"{what} for {self._design.outcome}", target)
+        return Estimate(
+            intervals, pd.DataFrame({"estimator": names}), replace(labels, notes=tuple(notes))
+        )
+
+    def _by_pairs(
+        self, call: str, keys: Array, target: Target, *, equal: bool
+    ) -> tuple[Intervals, Array]:
+        """In a staggered design, the effect for each value of a key on the pairs of periods."""
+        estimator = self._estimator
+        if estimator.schedule.kind != "staggered":
+            raise IdentificationError(
+                f"{call}() needs staggered adoption: three or more periods, groups that are wholly "
+                "treated from some period on, and periods='auto'. comparisons() lists this "
+                "design's."
+            )
+        comparisons = estimator.scope(target).comparisons
+        values = np.unique(keys[comparisons.pairs])
+        sets = (keys == values[:, None]) / (comparisons.pair_weights if equal else 1.0)
+        return self._ratio_intervals(self._fit.sample(estimator.pair_effects(sets), target)), values
+
+    def cohort_effects(self, *, where: str | None = None) -> Estimate:
+        """Each cohort's average effect over its treated periods, under staggered adoption."""
+        target, estimator = self._target(None, where, None), self._estimator
+        intervals, starts = self._by_pairs(
+            "cohort_effects", estimator.rates.pairs[:, 0], target, equal=False
+        )
+        cohorts = [describe.plain(estimator.rates.layout.periods[k + 1]) for k in starts]
+        labels = self._reader.labels(f"Average effect on {self._design.outcome}", target)
+        labels = replace(
+            labels,
+            title=f"{labels.value}, by cohort",
+            value=labels.quantity,
+            coordinates={"cohort": "First treated period"},
+        )
+        return Estimate(intervals, pd.DataFrame({"cohort": cohorts}), labels)
+
+    def event_study(self, *, before: int | None = None) -> Estimate:
+        """The average effect by periods since the first treated one, under staggered adoption.
+
+        Rows at negative times are placebos: each compares a period with the one before it.
+        ``before`` limits their number.
+        """
+        estimator, target = self._estimator, self._estimator.headline
+        elapsed = np.diff(estimator.rates.pairs)[:, 0] - 1
+        intervals, times = self._by_pairs("event_study", elapsed, target, equal=True)
+        most = (
+            estimator.rates.layout.nperiods
+            if before is None
+            else check_count("before", before, 0, 10_000)
+        )
+        lags = [
+            lag
+            for lag in range(min(most, estimator.rates.pairs.max()), 0, -1)
+            if estimator.earlier(lag)
+        ]
+        if lags:
+            placebos = self._fit.sample(estimator.placebo(lags)).map(lambda a: a[..., -1])
+            intervals = Stacked([self._ratio_intervals(placebos), intervals])
+        what = f"Average effect on {self._design.outcome}"
+        notes = ("Rows before time 0 are placebos. Each time has the cohorts that are seen then.",)
+        names = {"event_time": "Periods since treatment began"}
+        labels = Labels(f"{what}, by time since treatment", what, names, notes=notes)
+        return Estimate(
+            intervals, pd.DataFrame({"event_time": [*(-lag for lag in lags), *times]}), labels
+        )
 
     @grouped
     def probability_effects(
@@ -138,14 +231,15 @@ class FuzzyResults(Results):
         An interval holds its upper end, and the first and the last are open-ended.
         """
         target, points = self._target(None, where, at), np.unique(numbers("cuts", cuts))
-        shares = self._reader.clipped(target, points).map(_between_cuts)
+        reader = self._with_distributions("probability_effects")
+        shares = reader.clipped(target, points).map(_between_cuts)
         shares = met(shares.centred_at(np.clip(shares.value, 0.0, 1.0)), 1.0)
-        ceilings = self._reader.ceilings(target, np.r_[points[0], points, points[-1]])
+        ceilings = reader.ceilings(target, np.r_[points[0], points, points[-1]])
         ceilings, effect = (
             np.minimum(ceilings[..., 1:], ceilings[..., :-1]),
             np.array([[-1.0, 1.0]]),
         )
-        intervals = self._reader.share_effects(target, shares, effect, np.array(False), ceilings)
+        intervals = reader.share_effects(target, shares, effect, np.array(False), ceilings)
         ends = [f"{end:.10g}" for end in (-np.inf, *points, np.inf)]
         names = [
             f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(ends, ends[1:], strict=False)
@@ -172,14 +266,31 @@ class FuzzyResults(Results):
 
         Each is the switching groups' mean outcome less what their controls predict for it, between
         two periods in which no treatment rate moved. It is zero if that ratio's model holds.
+        Groups that later rise and those that later fall have rows of their own.
         """
         given = np.ravel(np.array(lags, dtype=object))
         steps = list(dict.fromkeys(check_count("lags", lag, 1, 10_000) for lag in given))
         if not steps:
             raise CipyError("lags is empty. Give one lag or more, as in [1, 2].")
-        sample = self._fit.sample(self._estimator.placebo(steps))
-        rows = [(lag, name) for lag in steps for name in _RATIOS]
+        estimator, words = self._estimator, {RISING: "rising", FALLING: "falling"}
+        sample = self._fit.sample(estimator.placebo(steps))
+        rows = [
+            (lag, words[s], name)
+            for lag, s in estimator.placebo_rows(steps)
+            for name in estimator.ratios
+        ]
+        coordinates = pd.DataFrame(rows, columns=["lag", "direction", "estimator"])
+        roles = estimator.comparisons.roles
+        if np.ptp(roles[switching(roles)]) and self._fit.legacy:
+            Note(
+                "Results saved in format 1 pool the placebos of rising and falling groups, which "
+                "can cancel. Fit again."
+            ).issue()
+        if coordinates["direction"].nunique() == 1:
+            del coordinates["direction"]
         what = f"Placebo gap in the mean of {self._design.outcome}"
-        labels = Labels(what, what, {"lag": "lag"}, notes=(_NAMES,))
-        coordinates = pd.DataFrame(rows, columns=["lag", "estimator"])
-        return Estimate(self._ratio_intervals(sample), coordinates, labels)
+        return Estimate(
+            self._ratio_intervals(sample),
+            coordinates,
+            Labels(what, what, {"lag": "lag"}, notes=(_NAMES,)),
+        )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, ndtr, ndtri
 
 from cipy._typing import Array
 from cipy.errors import CipyError, DataError, IdentificationError, Note, listing, suggest
@@ -12,6 +13,8 @@ from cipy.models.fuzzy_cic.rates import Rates
 
 #: A link's role. A switching link has the sign of its change in treatment rate. Files hold these.
 FALLING, UNUSED, RISING, CONTROL = -1, 0, 1, 2
+#: A step whose t statistic is clear by this much was not picked for its noise.
+_UNMISTAKABLE = 2.0
 
 
 def switching(roles: Array) -> Array:
@@ -63,19 +66,22 @@ def _against_named(rates: Rates, named: Array, clear: Array) -> Array:
 
 
 def _against_stable(
-    rates: Rates, change: Array, t: Array, clear: Array, notes: list[Note]
+    rates: Rates, change: Array, stable: Array, clear: Array, notes: list[Note]
 ) -> Array:
     """Stable groups are the controls. If no switch has one, the steadiest group stands in."""
     layout = rates.layout
-    roles = np.where(np.abs(t) <= rates.critical, CONTROL, clear)
+    roles = np.where(stable, CONTROL, clear)
     moving, anchored = switching(roles).any(axis=1), (roles == CONTROL).any(axis=1)
     if not (moving & anchored).any():
-        roles[moving, np.abs(change[moving]).argmin(axis=1)] = CONTROL
+        steadiest = np.abs(change[moving]).argmin(axis=1)
+        if (clear == clear[0]).all():  # one group serves throughout, and not each pair's luckiest
+            steadiest[:] = np.abs(change.sum(axis=0)).argmin()
+        roles[moving, steadiest] = CONTROL
     elif len(lost := np.flatnonzero(moving & ~anchored).tolist()):
         roles[lost] = UNUSED
         notes.append(
             Note(
-                f"No group has a stable treatment rate from {listing(map(layout.pair_text, lost))}"
+                f"No group has a stable treatment rate from {listing(map(rates.pair_text, lost))}"
                 f" of {layout.time.name}, so those compliers are left out. To bound their effects, "
                 "name a control group with control=."
             )
@@ -96,17 +102,72 @@ def _note_close_calls(layout: Layout, margins: Array, notes: list[Note]) -> None
         )
 
 
-def choose_roles(rates: Rates, control: Any, notes: list[Note]) -> Array:
-    """Each link's role: pairs by strata."""
+def trends(steps: Rates, control: Any) -> Array:
+    """For each group whose treatment rate moves gradually, by how far its t statistic is clear of
+    chance, with the direction as its sign; for the others, zero.
+
+    The test adds up the changes between all pairs of periods that no unmistakable step parts.
+    """
+    layout, t = steps.layout, steps.by_group().t
+    jumps = np.abs(t) > steps.clear(t.size) + _UNMISTAKABLE
+    place = np.arange(len(t))[:, None]
+    since = place - np.maximum.accumulate(np.where(jumps, place, -1))
+    until = np.minimum.accumulate(np.where(jumps, place, len(t))[::-1])[::-1] - place
+    weights = (since * until / np.maximum((since * until).max(axis=0), 1))[:, layout.group_of]
+
+    def margins(sets: Array) -> Array:
+        own = steps.changes(sets[layout.group_of], weights, layout.ngroups).t
+        return np.sign(own) * np.maximum(np.abs(own) - steps.clear(layout.ngroups), 0.0)
+
+    slow = margins(np.arange(layout.ngroups))
+    if control is not None:  # groups that do not move clearly on their own may do so together
+        named = named_controls(layout, control)
+        rest = ~named & (slow == 0.0) & ~jumps.any(axis=0)
+        slow = np.where(rest, margins(np.where(rest, 0, -1))[0], slow * ~named)
+    return slow
+
+
+def given_roles(rates: Rates, notes: list[Note]) -> Array:
+    """The roles of ``supergroups=``, wherever switchers and controls both have rows."""
+    layout, counts = rates.layout, rates.counts.reshape(*rates.shape, 2)
+    roles = np.where(
+        counts.all(axis=-1), np.array([FALLING, CONTROL, RISING])[layout.group_of], UNUSED
+    )
+    sites = roles.reshape(len(roles), -1, 3)
+    sites[~((sites == CONTROL).any(axis=-1) & switching(sites).any(axis=-1))] = UNUSED
+    lost = (roles == UNUSED) & counts.any(axis=-1) & (layout.group_of != 1)
+    if not switching(roles).any():
+        raise IdentificationError(
+            "In no two consecutive periods does supergroups= have both switchers and controls. The "
+            "backward column, for the later period, comes first."
+        )
+    if lost.any():
+        pairs = listing(map(rates.pair_text, np.flatnonzero(lost.any(axis=1)).tolist()))
+        notes.append(
+            Note(
+                f"From {pairs}, supergroups= has switchers in only one of the periods, or with no "
+                f"controls, so {counts[lost].sum():,} rows are left out there."
+            )
+        )
+    return roles.astype(np.int8)
+
+
+def choose_roles(rates: Rates, control: Any, slow: Array, wide: bool, notes: list[Note]) -> Array:
+    """Each link's role: pairs by strata.
+
+    Groups that are ``slow``, as in ``trends``, switch in every pair, so that no pair is picked for
+    its noise. If the pairs are ``wide``, those that never move clearly are controls in every pair.
+    """
     layout, groups = rates.layout, rates.by_group()
-    margins = np.abs(groups.t) - rates.clear(groups.t.size)
-    clear = np.sign(groups.t) * (margins > 0.0)
+    margins = np.where(slow, np.abs(slow), np.abs(groups.t) - rates.clear(groups.t.size))
+    clear = np.sign(np.where(slow, slow, groups.t)) * (margins > 0.0)
+    stable = ((np.abs(groups.t) <= rates.critical) | (wide & ~clear.any(axis=0))) & (slow == 0.0)
     if control is not None:
         roles = _against_named(rates, named_controls(layout, control), clear)
     elif groups.t.shape == (1, 2):
         roles = _against_named(rates, _steadier(layout, groups.change[0], notes), clear)
     else:
-        roles = _against_stable(rates, groups.change, groups.t, clear, notes)
+        roles = _against_stable(rates, groups.change, stable, clear, notes)
     used = switching(roles).any(axis=1)
     roles[~used] = UNUSED
     if unclear := int(np.sum(roles[used] == UNUSED)):
@@ -132,17 +193,20 @@ def choose_roles(rates: Rates, control: Any, notes: list[Note]) -> Array:
     return roles
 
 
-def earlier_roles(rates: Rates, roles: Array, lag: int) -> Array:
-    """The same groups ``lag`` periods earlier, less those whose treatment rate moved then."""
-    moved = np.zeros_like(roles)
-    moved[:-lag] = roles[lag:]
-    t = rates.by_group().t
-    moved[(np.abs(t) > rates.clear(t.size))[:, rates.layout.group_of]] = UNUSED
-    moved[switching(moved)] = RISING
-    for links in moved:
-        anchored = np.isin(rates.layout.cell_of, rates.layout.cell_of[links == CONTROL])
-        links[~anchored] = UNUSED
-    return moved
+def offsetting(rates: Rates, roles: Array) -> tuple[float, Array]:
+    """Whether control groups change in different ways: a normal score for that, and each link's
+    direction. It is zero if no pair of periods has two control groups."""
+    layout, controls = rates.layout, roles == CONTROL
+    sets = np.arange(len(roles))[:, None] * layout.ngroups + layout.group_of
+    used, t = (
+        np.unique(sets[controls]),
+        rates.changes(np.where(controls, sets, -1), 1.0, sets.max() + 1).t,
+    )
+    if len(used) == controls.any(axis=1).sum():
+        return 0.0, np.zeros(roles.shape, dtype=np.int64)
+    own = np.clip(t[used], -37.0, 37.0)
+    tail = min(chdtrc(len(own), own @ own), 2.0 * len(own) * ndtr(-np.abs(own).max()), 1.0)
+    return float(-ndtri(max(tail, 1e-300) / 2.0)), np.sign(t[sets]).astype(np.int64)
 
 
 class Pretest(NamedTuple):
@@ -150,7 +214,9 @@ class Pretest(NamedTuple):
 
     t: float
     critical: float
-    largest: float  #: the largest absolute t in one pair of periods, or one of its cells
+    largest: (
+        float  #: the largest absolute t in one pair of periods, one of its cells, or among groups
+    )
     clear: float
 
     @classmethod
@@ -161,7 +227,8 @@ class Pretest(NamedTuple):
         parts = np.r_[rates.by_pair(controls).t, rates.changes(np.where(controls, cells, -1)).t]
         clear = rates.clear(len(np.unique(cells[controls])))
         t = abs(float(rates.pooled(controls).t[0]))
-        return cls(t, rates.critical, float(np.abs(parts).max()), clear)
+        largest = max(float(np.abs(parts).max()), offsetting(rates, roles)[0])
+        return cls(t, rates.critical, largest, clear)
 
     @property
     def stable(self) -> bool:
@@ -173,4 +240,4 @@ class Pretest(NamedTuple):
             return f"|t| = {self.t:.2f}, under {self.critical:.2f}"
         if self.t > self.critical:
             return f"|t| = {self.t:.2f}, over {self.critical:.2f}"
-        return f"|t| = {self.largest:.2f} in one cell or period, over {self.clear:.2f}"
+        return f"|t| = {self.largest:.2f} in some cells, groups or periods, over {self.clear:.2f}"

@@ -10,7 +10,6 @@ from cipy.design.target import Target
 from cipy.errors import IdentificationError, listing
 from cipy.models.fuzzy_cic.comparisons import Comparisons, Weighted
 from cipy.models.fuzzy_cic.layout import Layout
-from cipy.models.fuzzy_cic.rates import Rates
 from cipy.models.fuzzy_cic.roles import UNUSED, switching
 from cipy.numerics.linear import distinct_rows
 
@@ -40,8 +39,9 @@ def _moved_cells(layout: Layout, moved: Design) -> Array:
     return np.array([match.argmax() if match.any() else -1 for match in matches])[profiles.codes]
 
 
-def scope_of(rates: Rates, roles: Array, target: Target) -> Scope:
+def scope_of(whole: Comparisons, target: Target) -> Scope:
     """The part of a fit's comparisons that a target is about."""
+    rates, roles = whole.rates, whole.roles
     layout, moved = rates.layout, target.design is not rates.layout.design
     entries = (rates.later == 1) & switching(roles).ravel()[rates.link]
     if target.mask is not None:
@@ -59,7 +59,7 @@ def scope_of(rates: Rates, roles: Array, target: Target) -> Scope:
             "compliers among them. Widen the condition."
         )
     cells = (_moved_cells(layout, target.design) if moved else layout.cell)[rows]
-    sites = (layout.period[rows] - 1) * layout.ncells + cells
+    sites = rates.pair[entries] * layout.ncells + cells
     site_of = np.arange(len(roles))[:, None] * layout.ncells + layout.cell_of
     if cells.min() < 0 or not np.isin(sites, site_of[switching(roles)]).all():
         raise IdentificationError(
@@ -67,5 +67,7 @@ def scope_of(rates: Rates, roles: Array, target: Target) -> Scope:
             "groups do not have, and changes-in-changes cannot extrapolate. Use values that occur "
             "together in the data, or where=."
         )
-    comparisons = Comparisons(rates, np.where(np.isin(site_of, sites), roles, UNUSED))
+    comparisons = Comparisons(
+        rates, np.where(np.isin(site_of, sites), roles, UNUSED), whole.pair_weights
+    )
     return Scope(comparisons, rows, sites) if moved else Scope(comparisons)

@@ -16,7 +16,8 @@ def carry(
     starts: Array,
     totals: Array,
     sources: Array,
-    ratios: Array,
+    left: Array,
+    joined: Array,
     factors: Array,
     tied: bool,
     jumps: Array,
@@ -29,9 +30,11 @@ def carry(
     earlier controls of block ``sources[block]``: a single rank, unless it is tied with them.
     If not ``tied``, it takes the highest of those ranks, as the plug-in formula does.
 
-    ``ratios`` is the paper's lambda. Those controls' later distribution lies between ``lambda F``
-    and ``lambda F + 1 - lambda`` (Lemma 4.1), and inverting the two gives a lowest and a highest
-    image. At lambda = 1 this is the transform Q of Theorem 4.1; at 0, equation (9). An image that
+    ``left`` and ``joined`` are the controls who left the arm and who joined it, as shares of its
+    earlier weight, and so the paper's lambda is ``1 - left + joined``. The later distribution of
+    those who began there lies between ``lambda F - joined`` and ``lambda F + left`` (Lemma 4.1),
+    and inverting the two gives a lowest and a highest image. With neither this is the transform Q
+    of Theorem 4.1; at lambda = 0, equation (9). An image that
     nothing limits goes to the first or last place. ``jumps`` is sides by arms by places, and takes
     each row's weight times its block's factor.
     """
@@ -39,15 +42,16 @@ def carry(
     for block in range(len(sources)):
         if factors[block] == 0.0 or totals[4 * block + 2] == 0.0:
             continue
-        arm, source, ratio = block % 2, 4 * sources[block], ratios[block]
+        arm, source = block % jumps.shape[1], 4 * sources[block]
+        ratio = 1.0 - left[block] + joined[block]
         for high in range(2):
             side = 1 - high if factors[block] > 0.0 else high
-            shift = min(0.0, 1.0 - ratio) if high else max(0.0, 1.0 - ratio)
+            shift = -joined[block] if high else left[block]
             before, after = starts[source], starts[source + 1]
             below = through = reached = 0.0
             place, image = -1, top * high
             for row in range(starts[4 * block + 2], starts[4 * block + 3]):
-                if ratio > 0.0 and places[row] != place:
+                if ratio > GUARD and places[row] != place:
                     place, below = places[row], through
                     while before < starts[source + 1] and places[before] <= place:
                         through += weights[before]

@@ -51,7 +51,6 @@ class TwoStageResults(Results):
     """Results of ``method="2sls"``: means and average effects, but no distributions."""
 
     _estimator: TwoStageEstimator
-    _default_plot = "ate"
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that least squares is consistent too: the robust Durbin-Wu-Hausman regression."""
