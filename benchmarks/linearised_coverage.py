@@ -15,11 +15,12 @@ import cipy
 
 FORMULA, QUANTILES = "y ~ d | z + x", [0.1, 0.25, 0.5, 0.75, 0.9]
 METHODS: dict[str, dict[str, Any]] = {
-    "control function, quantile": {"method": "control_function", "mesh": 199},
+    "control function, quantile": {"method": "control_function", "mesh": 199, "control": "v"},
     "control function, distribution": {
         "method": "control_function",
         "regression": "distribution",
         "link": "probit",
+        "control": "v",
         "mesh": 199,
     },
     "rotated QR": {"method": "rotated_qr"},

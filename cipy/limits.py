@@ -8,7 +8,13 @@ from cipy.errors import CipyError
 MAX_COLUMNS = 2_000
 
 #: The most numbers of each kind for each gigabyte allowed. Several copies are alive at once.
-_PER_GB = {"design": 15_000_000, "draws": 7_500_000, "equations": 7_500_000, "grid": 125_000}
+_PER_GB = {
+    "design": 15_000_000,
+    "draws": 7_500_000,
+    "refits": 60_000_000,
+    "equations": 7_500_000,
+    "grid": 125_000,
+}
 _USUAL_GB = 4.0
 
 

@@ -261,6 +261,12 @@ class Design:
         weights[order[taken]] = self.weights[order[taken]] / chances[taken]
         return weights
 
+    @cached_property
+    def thinned_cells(self) -> tuple[Array, Array]:
+        """One of each group of identical rows that ``thinned`` keeps, and the group's weight."""
+        totals = self.cells.total(self.thinned)
+        return self.cells.first[totals > 0.0], totals[totals > 0.0]
+
     def sampled(self) -> "Design":
         """The rows that ``thinned`` keeps, as a design of their own."""
         if self.thinned is self.weights:

@@ -12,6 +12,8 @@ from cipy.numerics.processes import standardise
 
 #: Levels are this far apart in normal score. Reading between them loses under 2% of an error.
 _KNOT_GAP = 0.15
+#: A residual under this share of its window is rounding.
+_ON_THE_LINE = 1e-4
 BLOCK_ROWS = 2048
 
 
@@ -57,10 +59,14 @@ class Windows:
         typical = np.maximum(weights @ alone(residuals) / weights.sum(), 0.1 * share / alone.widths)
         return cls(alone.widths, typical, prior_rows / (prior_rows + share * rows))
 
+    def scores(self, residuals: Array, levels: Array) -> Array:
+        """The level, less one for a row under the line, and less a half for one on it."""
+        return levels - np.clip(0.5 - residuals / (100.0 * _ON_THE_LINE * self.widths), 0.0, 1.0)
+
     def __call__(self, residuals: Array) -> Array:
         """Each row's density. The rows that a fit passes through do not count."""
         squares = (residuals / self.widths) ** 2
-        own = np.maximum(1.0 - squares, 0.0) * (squares > 1e-14) * (0.75 / self.widths)
+        own = np.maximum(1.0 - squares, 0.0) * (squares > _ON_THE_LINE**2) * (0.75 / self.widths)
         return own * (1.0 - self.pooled) + self.typical * self.pooled
 
 
@@ -102,11 +108,6 @@ class Fits:
     def at(self, matrix: Array, values: Array) -> tuple[Array, Array]:
         """Some rows' scores and slopes."""
         return self.scored(matrix @ self.coefficients.T, values)
-
-
-def quantile_scores(residuals: Array, levels: Array) -> Array:
-    """The level, less one for a row under the line."""
-    return levels - (residuals < 0.0)
 
 
 def least_squares(matrix: Array, values: Array, weights: Array, coefficients: Array) -> Fits:

@@ -12,7 +12,7 @@ from cipy.errors import CipyError, Note, check_choice, check_count, check_flag
 from cipy.estimation.estimator import Estimator
 from cipy.inference.draws import Draws, Multipliers, Refits
 from cipy.inference.refit import Refit, refit
-from cipy.limits import check_draws
+from cipy.limits import check_draws, check_size
 from cipy.numerics.newton import Status
 
 MAX_REPS = 100_000
@@ -61,7 +61,9 @@ class Plan:
             return Multipliers(kind, reps, seed, tuple(notes))
         given = parameters, estimator.design.weights, estimator.headline
         kept_sizes = sum(functional.value(*given).size for functional in estimator.eager())
-        check_draws(reps, max(kept_sizes, sum(array.size for array in parameters.values())))
+        check_draws(reps, kept_sizes)
+        counts = {"refits": reps, "parameters": sum(own.size for own in parameters.values())}
+        check_size("refits", counts, "Use a smaller reps=, or smaller grids.")
         outcomes = refit(estimator, parameters, kind, reps, seed, self.n_jobs, self.progress)
         good = {k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Refit)}
         if len(good) < reps:
@@ -78,7 +80,8 @@ class Plan:
 
 
 def _stacked(parts: Sequence[Parameters]) -> Parameters:
-    return {key: np.stack([part[key] for part in parts]) for key in parts[0]}
+    """The parts are emptied as they are used, so that nothing is held twice."""
+    return {key: np.stack([part.pop(key) for part in parts]) for key in list(parts[0])}
 
 
 def _stalled(solutions: Parameters, count: int, reps: int) -> Iterator[Note]:

@@ -56,7 +56,7 @@ class _Job:
             values = {
                 f.name: f.value(solved, weights, estimator.headline) for f in estimator.eager()
             }
-            return Refit(solved, values)
+            return Refit(dict(solved), values)
         except (CipyError, np.linalg.LinAlgError) as error:
             return str(error)
 

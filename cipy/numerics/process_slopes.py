@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from cipy._typing import Array
 from cipy.numerics.jit import kernel
+from cipy.numerics.processes import lifted
 
 #: A density is measured over about this far in the level's normal score, on each side.
 _REACH = 0.3
@@ -56,7 +57,7 @@ def locate(
     shares = np.array(shares, dtype=np.float64, order="C", ndmin=2)
     densities = np.diff(shares) / np.diff(ndtri(levels)) / spacings(quantiles, levels)
     out = np.empty((3, len(matrix), len(points)))
-    _locate(quantiles, shares, np.ascontiguousarray(densities), np.array(points), out)
+    _locate(quantiles, shares, np.ascontiguousarray(densities), lifted(points), out)
     return Located(*out)
 
 

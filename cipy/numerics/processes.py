@@ -73,6 +73,11 @@ def _accumulate(quantiles: Array, shares: Array, weights: Array, points: Array, 
         out[j] += total
 
 
+def lifted(points: Array) -> Array:
+    """Points that are at or above any quantile which equals them but for rounding."""
+    return points + 1e-11 * max(np.abs(points).max(), 1e-300)
+
+
 def process_cdf(
     matrix: Array, coefficients: Array, shares: Array, weights: Array, points: Array
 ) -> Array:
@@ -83,8 +88,8 @@ def process_cdf(
     ``points`` are sorted.
     """
     out = np.zeros(len(points))
-    # A quantile that equals a point, but for rounding, counts as at or below it.
-    lifted = points + 1e-11 * max(np.abs(points).max(), 1e-300)
     shares = np.array(shares, dtype=np.float64, order="C", ndmin=2)
-    _accumulate(matrix @ coefficients.T, shares, np.array(weights, dtype=np.float64), lifted, out)
+    _accumulate(
+        matrix @ coefficients.T, shares, np.array(weights, dtype=np.float64), lifted(points), out
+    )
     return out

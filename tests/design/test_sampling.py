@@ -1,8 +1,11 @@
 """Variances and resampling under weights and clusters."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
+import cipy
+from benchmarks.panel_designs import crossed
 from cipy.design.sampling import Sampling
 from cipy.numerics.noise import Noise
 
@@ -11,7 +14,7 @@ SCORES = np.array([1.0, 2.0, 3.0, -1.0, 0.5, 4.0])
 
 
 def test_scores_are_summed_within_clusters():
-    sampling = Sampling(np.ones(6), CLUSTERS)
+    sampling = Sampling(np.ones(6), (CLUSTERS,))
     assert_allclose(sampling.covariance(SCORES[:, None]), 4**2 + 2.5**2 + 3**2)
     variances, counts = sampling.variances(SCORES, np.arange(6), np.arange(6) // 3, 2)
     assert_allclose(variances, [4**2 + 2**2, 3**2 + 0.5**2])
@@ -19,7 +22,79 @@ def test_scores_are_summed_within_clusters():
 
 
 def test_a_draw_gives_each_cluster_one_factor():
-    sampling = Sampling(SCORES**2 / np.mean(SCORES**2), CLUSTERS)
-    factors = sampling.resampled(CLUSTERS, "weighted", Noise(0)) / sampling.weights
+    sampling = Sampling(SCORES**2 / np.mean(SCORES**2), (CLUSTERS,))
+    factors = sampling.resampled([CLUSTERS], "weighted", Noise(0)) / sampling.weights
     assert_allclose(factors, factors[[0, 1, 3]][CLUSTERS])
     assert len(set(factors.round(9))) == 3
+
+
+def errors(data, **options):
+    return cipy.fit("y ~ d | z", data, **{"method": "2sls"} | options).bse.iloc[0]
+
+
+def influences(data, weights):
+    """Each row's part in the Wald ratio."""
+    z, d, y = (data[name] - np.average(data[name], weights=weights) for name in "zdy")
+    return weights * z * (y - d * (weights @ (z * y)) / (weights @ (z * d))) / (weights @ (z * d))
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.5])
+def test_two_ways_give_the_sum_with_signs_in_errors_and_in_draws(shared):
+    data, both = crossed(60, 40, 0, shared), ["firm", "year"]
+    parts = influences(data, np.ones(len(data)))
+    total = sum((parts.groupby(data[way]).sum() ** 2).sum() for way in both) - (parts**2).sum()
+    res = cipy.fit("y ~ d | z", data, method="2sls", cluster=both, reps=4000)
+    assert_allclose(res.bse, np.sqrt(total * 40 / 39), rtol=0.001)
+    assert_allclose(res.ate().draws.std(), res.bse, rtol=0.05)
+    ways = [
+        errors(data, method="copula", y_grid=15, cluster=own, reps=4000)
+        for own in (*both, None, both)
+    ]
+    assert_allclose(ways[3] ** 2, ways[0] ** 2 + ways[1] ** 2 - ways[2] ** 2, rtol=0.3)
+
+
+def test_a_list_with_a_value_for_each_row_is_one_way():
+    data = crossed(40, 5, 0)
+    labels = ["firm" if k % 2 else "year" for k in data["firm"]]
+    assert errors(data, cluster=labels) == errors(data, cluster=data["firm"] % 2)
+    with pytest.raises(cipy.DataError, match="cluster='yaer' is not a column"):
+        errors(data, cluster=["firm", "yaer"])
+
+
+@pytest.fixture
+def survey():
+    data = crossed(120, 8, 1).eval("stratum = firm // 3")
+    data["y"] += np.random.default_rng(0).normal(size=40)[data["stratum"]] * data["z"]
+    return data.assign(w=1.0 + data["stratum"] % 4, psu=data["firm"] % 3)
+
+
+@pytest.mark.parametrize("cluster", [None, "firm", "psu"])
+def test_stratified_errors_are_the_textbooks(survey, cluster, tmp_path):
+    units = [survey["stratum"], survey.index if cluster is None else survey["firm"]]
+    totals = influences(survey, survey["w"]).groupby(units).sum().groupby(level=0)
+    textbook = np.sqrt((totals.var() * totals.size()).sum())
+    options = {"method": "2sls", "weights": "w", "cluster": cluster, "strata": "stratum"}
+    res = cipy.fit("y ~ d | z", survey, reps=4000, **options)
+    assert_allclose(res.bse, textbook, rtol=0.002)
+    assert_allclose(res.ate().draws.std(), textbook, rtol=0.05)
+    assert_allclose(res.bootstrap("weighted", 600, n_jobs=1).ate().draws.std(), textbook, rtol=0.1)
+    res.save(tmp_path / "fit.cipy")
+    assert str(cipy.load(tmp_path / "fit.cipy").summary()) == str(res.summary())
+    assert "40 strata" in " ".join(str(res.summary()).split())
+
+
+def test_a_stratum_with_one_cluster_warns_and_still_counts(survey):
+    alone = survey.assign(stratum=survey["firm"])
+    with pytest.warns(cipy.CipyWarning, match="120 of the strata in stratum have a single cluster"):
+        error = errors(alone, cluster="firm", strata="stratum")
+    assert_allclose(error, errors(alone, cluster="firm"), rtol=0.01)
+    with pytest.raises(cipy.CipyError, match="one dimension"):
+        errors(survey, cluster=["firm", "year"], strata="stratum")
+
+
+def test_row_order_changes_no_draw(survey):
+    for options in ({"cluster": ["firm", "year"]}, {"cluster": "firm", "strata": "stratum"}):
+        for kind in ("multiplier", "weighted"):
+            given = {"method": "2sls", "bootstrap": kind, "reps": 5, "n_jobs": 1} | options
+            fits = [cipy.fit("y ~ d | z", own, **given) for own in (survey, survey[::-1])]
+            assert_allclose(*(res.ate().draws for res in fits))

@@ -190,3 +190,25 @@ def test_a_generated_formula_fits_or_raises_a_cipy_error(data, formula):
         assert len(str(error)) > 20
     else:
         assert np.isfinite(res.cdf().values).all()
+
+
+PIECES = [
+    *("y", "d", "z", "x1", "g", "1", "0", "2", ".", "`a b`", "np.log", "I", "C", "bs", "did", "i"),
+    *"~~||++-*:^/()()[]{},#`'\"",
+    *(" ", "**", "%in%", "lambda v: v", "df=4", "=", "\\", "\n", "i.g", "-1"),
+]
+FUZZED = cipy.simulate(n=120).data.assign(g=lambda f: f.index % 3, **{"a b": 1.0})
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(["", "y ~ ", "y ~ d | z + ", "y ~ x1 | g | d ~ ", "y ~ d | z + I("]),
+    st.lists(st.sampled_from(PIECES), max_size=9),
+)
+def test_fuzzed_formulas_raise_nothing_but_our_error(start, pieces):
+    try:
+        res = cipy.fit(start + "".join(pieces), FUZZED, method="2sls", reps=0)
+    except cipy.CipyError as error:
+        assert str(error)
+    else:
+        assert res.nobs == 120

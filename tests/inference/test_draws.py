@@ -47,12 +47,13 @@ def test_multiplier_and_refit_standard_errors_agree(kind, bootstrap, cluster_siz
     assert np.abs(ratio - 1).max() < 0.24 and abs(ratio.mean() - 1) < 0.08
 
 
-# The robust estimator's prior and first-stage knots count rows, so repeats change its fit a little.
+# The robust estimator's first-stage knots count rows, so repeats change its fit a little. Its prior
+# would count for a third as much among the repeats, and so is taken away.
 @pytest.mark.parametrize(("estimator", "tolerance"), [("paper", 0.002), ("robust", 0.1)])
 def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
     sim = cipy.simulate("continuous", 1000, seed=2)
     repeated, options = pd.concat([sim.data] * 3), {"y_grid": Y, "d_grid": [0, 1]}
-    options["estimator"] = estimator
+    options |= {"estimator": estimator, "penalty": 1e-3}
     once = cipy.fit(sim.formula, sim.data, **options)
     thrice = cipy.fit(sim.formula, repeated, cluster=repeated.index, **options)
     assert_allclose(*(res.cdf().to_frame()["std_err"] for res in (once, thrice)), rtol=tolerance)
@@ -140,3 +141,47 @@ def test_the_progress_bar_counts_draws(capsys):
     sim = cipy.simulate(n=500, seed=11)
     cipy.fit(sim.formula, sim.data, y_grid=5, bootstrap="weighted", reps=10, progress=True)
     assert "/10" in capsys.readouterr().err
+
+
+LINEARISED = {
+    "quantile": ("continuous", {"method": "control_function", "mesh": 49, "d_grid": [0, 1]}),
+    "distribution": (
+        "continuous",
+        {"method": "control_function", "mesh": 29, "d_grid": [0, 1], "regression": "distribution"}
+        | {"control": "v + residual", "trim": 0.02},
+    ),
+    "rotated_qr": ("binary", {"method": "rotated_qr", "mesh": 29}),
+    "ivqr": ("binary", {"method": "ivqr"}),
+}
+
+
+@pytest.mark.parametrize("name", LINEARISED)
+def test_draws_without_refits_follow_the_refits_one_by_one(name):
+    kind, options = LINEARISED[name]
+    sim = cipy.simulate(kind, 3000, seed=4, strength=2)
+    res = cipy.fit(sim.formula, sim.data, y_grid=25, **options)
+    assert "multiplier bootstrap, 999 draws" in str(res.summary())
+    refits = res.bootstrap("weighted", 40, n_jobs=1)
+    same = type(res)(res.model, type(res._reader)(res._fit.redrawn(refits._fit.draws.linearised())))
+    calls = [lambda r: r.asf([0, 1]), lambda r: r.cdf(0.5, [0, 1], where="x1 > 0")]
+    if name == "rotated_qr":
+        calls += [lambda r: r.ate(population="treated"), lambda r: r.mte(0.3), lambda r: r.copula()]
+    linear, exact = (np.hstack([call(own).draws for call in calls]) for own in (same, refits))
+    assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(linear.T, exact.T, strict=True)) > 0.8
+    assert_allclose(linear.std(axis=0), exact.std(axis=0), rtol=0.3)
+
+
+def test_a_sample_of_many_rows_gives_the_fit_and_errors_of_all(monkeypatch):
+    sim = cipy.simulate(n=30_000, seed=5, strength=2)
+    data = sim.data.assign(rare=sim.data.index % 300 == 0)
+
+    def frames():
+        res = cipy.fit(f"{sim.formula} + rare", data, y_grid=20, reps=3000)
+        return res, pd.concat([res.cdf(Y).to_frame(), res.asf(where="rare == 1").to_frame()])
+
+    whole = frames()[1]
+    monkeypatch.setattr("cipy.design.design._THINNED_ROWS", 5000)
+    res, sampled = frames()
+    assert np.count_nonzero(res._design.thinned) < 10_000
+    assert (np.abs(sampled["estimate"] - whole["estimate"]) < 0.1 * whole["std_err"]).all()
+    assert_allclose(sampled["std_err"], whole["std_err"], rtol=0.1)

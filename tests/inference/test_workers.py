@@ -7,8 +7,11 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_array_equal
@@ -16,6 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cipy
 from cipy.inference import refit
+from cipy.numerics.threads import one_thread
 from tests.support import ROOT
 
 
@@ -145,3 +149,43 @@ def test_compiling_gives_one_notice_uses_the_cache_and_works_without_one(tmp_pat
         return err.count("cipy: compiling")
 
     assert [notices(blocked), notices(tmp_path / "kept"), notices(tmp_path / "kept")] == [1, 1, 0]
+
+
+def test_fits_in_several_threads_leave_the_process_as_it_was():
+    def state():
+        return list(warnings.filters), [pool["num_threads"] for pool in threadpool_info()]
+
+    def work(seed):
+        sim = cipy.simulate(n=400, seed=seed % 2)
+        options = {"y_grid": 8, "bootstrap": "weighted", "reps": 4, "n_jobs": 1}
+        return cipy.fit(sim.formula, sim.data, **options).bse.to_numpy()
+
+    alone, before = [work(0), work(1)], state()
+    with ThreadPoolExecutor(3) as threads:
+        together = list(threads.map(work, range(6)))
+    assert state() == before and np.allclose(together, alone * 3)
+
+
+def test_an_interrupt_inside_a_kernel_is_a_keyboard_interrupt():
+    wrapped = SystemError("returned a result with an exception set")
+    wrapped.__cause__ = KeyboardInterrupt()
+    with pytest.raises(KeyboardInterrupt), one_thread():
+        raise wrapped
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+def test_the_cache_follows_every_source_and_may_be_full_or_damaged(tmp_path):
+    shutil.copytree(ROOT / "cipy", tmp_path / "cipy", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from cipy.numerics import normal; print(normal.pdf([1.0]).round(3))"
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500)); "
+
+    def run(before=""):
+        return python(
+            before + code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "kept")
+        ).communicate()[0]
+
+    assert run().strip() == "[0.242]"
+    callee = tmp_path / "cipy" / "numerics" / "elementary.py"
+    callee.write_text(callee.read_text().replace("exp(-0.5 * x * x)", "exp(-1.0 * x * x)"))
+    next((tmp_path / "kept").rglob("*.nbc")).write_bytes(b"cut")
+    assert [run(full).strip(), run().strip()] == ["[0.147]"] * 2

@@ -2,11 +2,14 @@
 
 import dataclasses
 import gzip
+import io
 import json
 import os
+import pickle
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -14,6 +17,7 @@ import cipy
 from cipy.estimation.estimator import Estimator
 from cipy.models.table import METHODS, model_class
 from cipy.storage import format2
+from cipy.storage.archive import _digest
 from tests.methods import CASES, SAVED, numbers
 from tests.support import FIXTURES
 
@@ -24,14 +28,17 @@ def saved(tmp_path):
     return path
 
 
-def rewrite(path, change):
+def rewrite(path, change, digest=True):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     manifest = json.loads(members["manifest.json"])
     change(manifest, members)
     with zipfile.ZipFile(path, "w") as archive:
-        for name, data in (members | {"manifest.json": json.dumps(manifest)}).items():
-            archive.writestr(name, data)
+        for name in set(members) - {"manifest.json"}:
+            archive.writestr(name, members[name])
+        if digest:
+            manifest["digest"] = _digest(manifest, archive)
+        archive.writestr("manifest.json", json.dumps(manifest))
 
 
 def test_every_case_has_a_saved_file():
@@ -150,3 +157,83 @@ def test_a_users_function_must_be_passed_again_only_for_at(tmp_path):
         cipy.load(path).ate(at={"x1": 1})
     again = cipy.load(path, context={"cube": cube})
     assert np.array_equal(again.ate(at={"x1": 1}).values, res.ate(at={"x1": 1}).values)
+
+
+def test_any_edit_to_a_new_file_is_refused(saved):
+    rewrite(saved, lambda manifest, members: manifest["draws"]["dict"].update(seed=5), digest=False)
+    with pytest.raises(cipy.CipyError, match="changed after it was saved"):
+        cipy.load(saved)
+
+
+def test_an_inflated_array_is_refused_before_it_is_read(saved, monkeypatch):
+    def inflate(manifest, members):
+        np.save(zeros := io.BytesIO(), np.zeros(100_000))
+        members[manifest["design"]["dict"]["d"]["array"]] = zeros.getvalue()
+
+    rewrite(saved, inflate)
+    monkeypatch.setattr(np.lib.format, "read_array", None)
+    with pytest.raises(cipy.CipyError, match="arrays do not fit"):
+        cipy.load(saved)
+
+
+def leaves(node):
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield node, key
+        if isinstance(value, (dict, list)):
+            yield from leaves(value)
+
+
+@pytest.mark.parametrize("name", ["2sls.v1", "copula.v1", "fuzzy_cic.v1", "late.v2"])
+def test_fuzzed_files_raise_nothing_but_our_error(name, tmp_path):
+    rng, path, refused = np.random.default_rng(0), tmp_path / "fit.cipy", 0
+    junk = [None, -1, 10**12, "x", 0.5, {"list": []}, {"dict": {}}, {"array": "arrays/1.npy"}]
+
+    def edit(manifest, members):
+        node, key = (places := list(leaves(manifest)))[rng.integers(len(places))]
+        node[key] = junk[rng.integers(len(junk))]
+
+    for turn in range(50):
+        data = bytearray((SAVED / f"{name}.cipy").read_bytes())
+        if turn % 5 == 0:
+            data[-1 - rng.integers(2000)] ^= 1 << rng.integers(8)
+        path.write_bytes(data)
+        if turn % 5:
+            rewrite(path, edit, digest=False)
+        try:
+            assert "Outcome" in str(cipy.load(path).summary())
+        except cipy.CipyError:
+            refused += 1
+    assert refused > 20
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_saving_over_a_file_keeps_its_mode(saved, mode):
+    saved.chmod(mode)
+    cipy.load(saved).save(saved)
+    assert saved.stat().st_mode & 0o777 == mode
+
+
+def test_tables_and_long_arrays_that_a_formula_borrowed_stay_behind(tmp_path):
+    secret = np.full(5000, 123.456)
+    context = {"other": {"pay": pd.DataFrame({"a": secret[:9]})}, "pay": secret, "cut": 0.3}
+    formula = "y ~ d | z + I(x1 > cut + 0 * pay.mean() * other['pay'].a.mean())"
+    res = cipy.fit(formula, cipy.simulate(n=300).data, method="2sls", context=context)
+    res.save(path := tmp_path / "fit.cipy")
+    with zipfile.ZipFile(path) as archive:
+        written = b"".join(map(archive.read, archive.namelist()))
+    assert secret[:2].tobytes() not in written + pickle.dumps(res)
+    again = cipy.load(path, context={name: context[name] for name in ("other", "pay")})
+    assert_allclose(again.asf(at={"x1": 1}).values, res.asf(at={"x1": 1}).values)
+    assert str(pickle.loads(pickle.dumps(res.summary()))) == str(res.summary())
+
+
+@pytest.mark.parametrize("term", ["x1 + bent(x1)", "x1 + z:bent(x1)", "I(x1 > cuts[0])"])
+def test_at_notices_a_function_or_value_that_has_changed(term):
+    cuts = [0.0]
+    context = {"cuts": cuts, "bent": lambda x: np.maximum(x, cuts[0])}
+    res = cipy.fit(f"y ~ d | z + {term}", cipy.simulate(n=300).data, method="2sls", context=context)
+    assert len(res.asf(at={"x1": 1})) == 2
+    cuts[0] = 0.5
+    with pytest.raises(cipy.FormulaError, match="(bent|cuts).* no longer gives the values"):
+        res.asf(at={"x1": 1})

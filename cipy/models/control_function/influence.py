@@ -30,20 +30,21 @@ from cipy.numerics.threads import added_up
 _STEP = 1e-5
 
 
-class _Linear:
+class _LinearStages:
     """One solution, to first order."""
 
     def __init__(self, estimator: ControlEstimator, parameters: Parameters) -> None:
         self.estimator, self.parameters, design = estimator, parameters, estimator.design
         self.design, self.controls = design, estimator.controls(parameters)
-        rows, first = np.flatnonzero(design.thinned), estimator.first
-        given = design.exogenous(rows), design.d[rows], design.thinned[rows]
+        (rows, weights), first = design.thinned_cells, estimator.first
+        given = design.exogenous(rows), design.d[rows], weights
+        self._steps = _STEP * np.diag([1.0, design.d.std()])
         #: The fits behind the rank, and behind the residual if a term uses it.
         self.first = [first.linearised(parameters[first.key], *given)]
         if estimator.regressors.control.residual:
             self.first.append(least_squares(*given, parameters["residual.coef"]))
-        rows = rows[estimator.kept[rows]]
-        self._sample = self.matrices(design, rows)[0], design.y[rows], design.thinned[rows]
+        rows, weights = rows[estimator.kept[rows]], weights[estimator.kept[rows]]
+        self._sample = self.matrices(design, rows)[0], design.y[rows], weights
         self.second = estimator.second.linearised(parameters[estimator.second.key], *self._sample)
 
     @property
@@ -57,10 +58,7 @@ class _Linear:
         """The second stage's matrix, and its derivative in each control."""
         regressors, controls = self.estimator.regressors, self.controls[rows]
         matrix = regressors(design, rows, regressors.control(controls), base)
-        steps = (
-            _STEP
-            * np.diag([1.0, float(np.ptp(self.design.d[:1000])) or 1.0])[: slopes * len(self.first)]
-        )
+        steps = self._steps[: slopes * len(self.first)]
         moved = (regressors(design, rows, regressors.control(controls + s), base) for s in steps)
         return matrix, [(own - matrix) / step.sum() for own, step in zip(moved, steps, strict=True)]
 
@@ -169,11 +167,11 @@ class LinearisedControl(ControlEstimator):
     """Its draws need no refits."""
 
     multiplier = True
-    _linearised: _Linear | None = None
+    _linearised: _LinearStages | None = None
 
-    def _linear(self, parameters: Parameters) -> _Linear:
+    def _linear(self, parameters: Parameters) -> _LinearStages:
         if (latest := self._linearised) is None or latest.parameters is not parameters:
-            self._linearised = latest = _Linear(self, parameters)
+            self._linearised = latest = _LinearStages(self, parameters)
         return latest
 
     def _averaged(

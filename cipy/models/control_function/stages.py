@@ -10,7 +10,7 @@ from scipy.special import expit, ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES
-from cipy.estimation.scores import Fits, Windows, knots_among, quantile_scores
+from cipy.estimation.scores import Fits, Windows, knots_among
 from cipy.models.control_function.kernels import add_histogram, add_probabilities, mesh_positions
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, binary_scores, tiled
@@ -143,7 +143,7 @@ class QuantileStage(Stage):
 
         def scored(index: Array, seen: Array) -> tuple[Array, Array]:
             residuals = seen[:, None] - index
-            return quantile_scores(residuals, levels), windows(residuals)
+            return windows.scores(residuals, levels), windows(residuals)
 
         return Fits.of(scored, own, matrix, values, weights)
 

@@ -16,7 +16,6 @@ from cipy.estimation.scores import (
     every_coefficient,
     inverse_jacobians,
     knots_among,
-    quantile_scores,
 )
 from cipy.models.ivqr.estimator import IVQREstimator
 from cipy.numerics.linear import Basis, cross_product
@@ -28,7 +27,7 @@ from cipy.numerics.threads import added_up
 _EVERY_LEVEL = 60
 
 
-class _Linear:
+class _LinearProcess:
     """One solution, to first order. The instruments are the treatment terms' fitted values."""
 
     def __init__(self, estimator: IVQREstimator, parameters: Parameters) -> None:
@@ -42,12 +41,15 @@ class _Linear:
             @ cross_product(basis.applied(exogenous), terms, design.weights)
             / design.nobs
         )
-        rows = np.flatnonzero(design.thinned)
-        matrix, weights = design.structural(rows), design.thinned[rows]
+        rows, weights = design.thinned_cells
+        matrix = design.structural(rows)
         residuals = design.y[rows, None] - matrix @ self.process.T
         # A window needs as many rows as give its own first stage an F of a few.
-        needed = min(3.0 * design.nobs / max(conditional_strengths(design).min(), 1.0), len(rows))
-        slopes = Windows.of(residuals, weights, self.levels, matrix.shape[1], needed)(residuals)
+        needed = min(
+            3.0 * len(design.cells.first) / max(conditional_strengths(design).min(), 1.0), len(rows)
+        )
+        self.windows = Windows.of(residuals, weights, self.levels, matrix.shape[1], needed)
+        slopes = self.windows(residuals)
         self.inverses = inverse_jacobians(self._instruments(rows), matrix, slopes, weights)
 
     def _instruments(self, rows: Array) -> Array:
@@ -56,18 +58,20 @@ class _Linear:
     def rows(self, response: Response, rows: Array) -> Array:
         """Some rows' influence through the process."""
         residuals = self.design.y[rows, None] - self.design.structural(rows) @ self.process.T
-        return response.to_rows(quantile_scores(residuals, self.levels), self._instruments(rows))
+        return response.to_rows(
+            self.windows.scores(residuals, self.levels), self._instruments(rows)
+        )
 
 
 class LinearisedIVQR(IVQREstimator):
     """Its draws need no refits."""
 
     multiplier = True
-    _latest: _Linear | None = None
+    _latest: _LinearProcess | None = None
 
-    def _linear(self, parameters: Parameters) -> _Linear:
+    def _linear(self, parameters: Parameters) -> _LinearProcess:
         if (latest := self._latest) is None or latest.parameters is not parameters:
-            self._latest = latest = _Linear(self, parameters)
+            self._latest = latest = _LinearProcess(self, parameters)
         return latest
 
     def process(self) -> Functional:

@@ -22,7 +22,6 @@ from cipy.estimation.scores import (
     inverse_jacobians,
     knots_among,
     outer_rows,
-    quantile_scores,
 )
 from cipy.models.rotated_qr.estimator import RotatedEstimator
 from cipy.numerics.binary import binary_scores
@@ -40,7 +39,11 @@ class _Arm:
     """One arm's process and copula, to first order."""
 
     def __init__(
-        self, estimator: RotatedEstimator, parameters: Parameters, number: int, linear: "_Linear"
+        self,
+        estimator: RotatedEstimator,
+        parameters: Parameters,
+        number: int,
+        linear: "_LinearArms",
     ) -> None:
         design, self.number = estimator.design, number
         self.estimator, self.linear = estimator, linear
@@ -48,16 +51,11 @@ class _Arm:
         self.member = (design.d == number) & ~estimator.trimmed(linear.scores)
         self.theta = np.linalg.solve(estimator.whiten, parameters["copula"][number].T).T
         self.process, self.levels = parameters["process"][number][linear.knots], linear.levels
-        rows = np.flatnonzero(design.thinned * self.member)
-        x, weights, levels = (
-            estimator.covariates(None)[rows],
-            design.thinned[rows],
-            self._rotated(rows),
-        )
+        rows, weights = (own[self.member[design.thinned_cells[0]]] for own in design.thinned_cells)
+        x, levels = estimator.covariates(None)[rows], self._rotated(rows)
         residuals = design.y[rows, None] - x @ self.process.T
-        slopes = Windows.of(residuals, weights, weights @ levels / weights.sum(), x.shape[1])(
-            residuals
-        )
+        self.windows = Windows.of(residuals, weights, weights @ levels / weights.sum(), x.shape[1])
+        slopes = self.windows(residuals)
         self.inverses = inverse_jacobians(x, x, slopes, weights)
         # How the rotated levels move with each parameter of the copula, and of the propensity.
         terms, units = estimator.dependence.terms[rows], np.eye(len(self.theta))
@@ -116,7 +114,7 @@ class _Arm:
             if (inside := self.member[chosen]).any():
                 own, x = chosen[inside], self.estimator.covariates(None)[chosen[inside]]
                 residuals = self.estimator.design.y[own, None] - x @ self.process.T
-                scores = quantile_scores(residuals, self._rotated(own))
+                scores = self.windows.scores(residuals, self._rotated(own))
                 change = response.to_rows(scores, x)
                 if self.free:
                     loadings = np.einsum("kc,kaz->kacz", self._contrasts, self._absorbed)
@@ -129,7 +127,7 @@ class _Arm:
         return Influence(response.size, rows, priors), passed
 
 
-class _Linear:
+class _LinearArms:
     """One solution, to first order."""
 
     def __init__(self, estimator: RotatedEstimator, parameters: Parameters) -> None:
@@ -237,11 +235,11 @@ class LinearisedRotation(RotatedEstimator):
     """Its draws need no refits. The propensity must be a probit or a logit."""
 
     multiplier = True
-    _latest: _Linear | None = None
+    _latest: _LinearArms | None = None
 
-    def _linear(self, parameters: Parameters) -> _Linear:
+    def _linear(self, parameters: Parameters) -> _LinearArms:
         if (latest := self._latest) is None or latest.parameters is not parameters:
-            self._latest = latest = _Linear(self, parameters)
+            self._latest = latest = _LinearArms(self, parameters)
         return latest
 
     def _ranks(

@@ -273,7 +273,6 @@ def test_what_is_not_identified_is_refused(drawn):
         ({"control": "np.exp(v)"}, "not a basis"),
         ({"control": 0}, "control"),
         ({"control": "poly(v, 40)"}, "degree"),
-        ({"bootstrap": "multiplier"}, "no multiplier"),
         ({"formula": "y ~ I(d > 0) | z"}, "Methods that take this formula: 'copula'"),
         ({"formula": "y ~ bs(d, df=9) | z + x", "control": "bs(v, df=9)"}, "interact=False"),
     ],

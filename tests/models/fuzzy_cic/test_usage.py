@@ -207,7 +207,7 @@ def test_periods_are_put_in_order(labels):
         ({"periods": [(1, 0)]}, "an earlier and a later value of t"),
         ({"supergroups": ("g", "cluster")}, "Use 0 for controls"),
         ({"supergroups": ("g", "g"), "control": 0}, "nothing to choose"),
-        ({"absorb": "cluster"}, "cannot absorb"),
+        ({"data": DATA.assign(r=DATA.index % 7), "absorb": "r"}, "cannot absorb"),
         ({"formula": "y ~ g | did(g, t)"}, "in a sharp design"),
         ({"support": (0, 1)}, "does not hold y"),
         ({"support": 5}, "support must be"),

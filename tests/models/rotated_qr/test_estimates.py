@@ -248,7 +248,7 @@ def test_a_weak_instrument_warns():
         ("y ~ d | z", {"link": "kernel", "bandwidth": -1}, "bandwidth must be"),
         ("y ~ d | z", {"trim": 0.6}, "trim must be"),
         ("y ~ d | z", {"mesh": [0.5]}, "mesh needs"),
-        ("y ~ d | z", {"bootstrap": "multiplier"}, "no multiplier"),
+        ("y ~ d | z", {"bootstrap": "multiplier", "link": "kernel"}, "no multiplier"),
     ],
 )
 def test_refusals(data, formula, options, message):

@@ -1,0 +1,106 @@
+"""Departures from invariance, and intervals that hold under a weak instrument."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+
+import cipy
+from benchmarks.referee_designs import drifting, selected
+
+FORMULA, QUANTILES = "y ~ d | z + x", [0.1, 0.5, 0.9]
+
+
+@pytest.mark.parametrize("kind", ["binary", "ordered", "continuous", "censored"])
+def test_the_true_drift_recovers_the_effects_and_invariance_does_not(kind):
+    data = drifting(30_000, 0, 0.3, kind)
+    right, wrong = (cipy.fit(FORMULA, data, drift=own, y_grid=30) for own in (0.3, 0.0))
+    assert (np.abs(right.params - 1.0) < 3.5 * right.bse).all() and right.bse.max() < 0.12
+    assert np.abs(wrong.qte(QUANTILES).values - 1.0).max() > 0.2
+    if kind == "binary":
+        for population in ("treated", "untreated", "compliers"):
+            assert_allclose(right.qte(QUANTILES, population=population).values, 1.0, atol=0.2)
+
+
+@pytest.mark.parametrize("kind", ["binary", "continuous"])
+def test_draws_under_a_drift_follow_the_refits(kind):
+    res = cipy.fit(
+        FORMULA, drifting(4000, 1, 0.5, kind), drift=0.5, y_grid=[-0.5, 0.5, 1.5], d_grid=[0, 1]
+    )
+    refits = res.bootstrap("weighted", 150, n_jobs=1)
+    assert_allclose(*(own.cdf().draws.std(axis=0) for own in (res, refits)), rtol=0.25)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    data = drifting(3000, 2, 0.0).eval("y = y - 0.7 * d")
+    return lambda **options: cipy.fit(FORMULA, data, y_grid=20, **options)
+
+
+def test_a_curve_is_the_refits_in_the_order_given(fitted):
+    drifts = [0.3, -0.4, 0.0, 0.1, -0.2, 0.4, -0.1]
+    frame = fitted().sensitivity(drifts).to_frame()
+    refits = [fitted(drift=drift) for drift in drifts]
+    assert frame["drift"].tolist() == drifts
+    assert_allclose(frame["estimate"], [res.params["ATE"] for res in refits], atol=2e-3)
+    assert_allclose(frame["std_err"], [res.bse["ATE"] for res in refits], rtol=0.03)
+    quantiles = fitted().sensitivity([0.3], "qte", quantiles=QUANTILES)
+    assert_allclose(quantiles.values, refits[0].qte(QUANTILES).values, atol=0.02)
+    assert "Drift" in fitted().plot("sensitivity").get_xlabel()
+
+
+def test_the_breakdown_is_where_refits_change_their_verdict(fitted):
+    drift = fitted().breakdown()
+    assert 0.0 < abs(drift) < 3.0
+    lower = [fitted(drift=k * drift).conf_int().loc["ATE", 0] for k in (-1.0, 0.95, 1.05)]
+    assert lower[0] > 0.0 and lower[1] > 0.0 > lower[2]
+    assert fitted().breakdown(1e-12) == 0.0
+    assert fitted().breakdown(estimand="cdf", y=0.0, d=0) == np.inf
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.3])
+def test_three_instrument_values_suggest_the_drift(drift):
+    res = cipy.fit(FORMULA, drifting(12_000, 3, drift, cuts=(1.2, 0.0, -1.2)), y_grid=10)
+    row = res.suggested_drift().to_frame().iloc[0]
+    assert abs(row["estimate"] - drift) < 3.0 * row["std_err"] < 0.2
+    assert "suggest a drift of" in str(res.sensitivity([0.0, 0.3]))
+
+
+def test_what_has_no_drift_says_so(fitted):
+    for call in (
+        lambda: fitted(drift=0.1, estimator="paper"),
+        lambda: fitted(drift=9),
+        lambda: fitted(copula="frank").sensitivity(),
+        lambda: fitted(reps=0).breakdown(),
+        lambda: fitted(method="ivqr").sensitivity(),
+        lambda: fitted(method="late").cdf().to_frame(interval="anderson_rubin"),
+        fitted().suggested_drift,
+    ):
+        with pytest.raises(cipy.CipyError):
+            call()
+
+
+def widths(estimate, interval):
+    frame = estimate.to_frame(interval=interval)
+    assert (frame["band_lower"] <= frame["ci_lower"]).all()
+    return frame["ci_upper"] - frame["ci_lower"]
+
+
+@pytest.mark.parametrize("kind", ["binary", "continuous"])
+def test_robust_intervals_cost_little_with_a_strong_instrument(kind):
+    res = cipy.fit(FORMULA, drifting(3000, 4, 0.0, kind, (1.0, -1.0)), y_grid=20, d_grid=[0, 1])
+    for estimate in res.cdf([0.0, 1.0]), res.dte(0.5), res.qte(0.5):
+        ratio = widths(estimate, "anderson_rubin") / widths(estimate, "auto")
+        assert ratio.between(1.0, 1.8).all()
+
+
+def test_with_no_instrument_they_reach_the_bounds_that_need_none():
+    data = selected(3000, 0, 0.0).eval("y = y - g * d")
+    with pytest.warns(cipy.WeakIdentificationWarning, match="anderson_rubin"):
+        res = cipy.fit(FORMULA, data, y_grid=np.arange(-4, 9) / 2)
+    frame = res.cdf(0.5).to_frame(interval="anderson_rubin")
+    seen = np.array([np.mean((data["y"] <= 0.5) & (data["d"] == d)) for d in (0, 1)])
+    truth = ndtr(np.array([0.5, -0.5]) / 1.25**0.5)
+    assert ((frame["ci_lower"] < truth) & (truth < frame["ci_upper"])).all()
+    assert_allclose(frame["ci_lower"], seen, atol=0.07)
+    assert_allclose(frame["ci_upper"], seen + [data["d"].mean(), 1 - data["d"].mean()], atol=0.07)
