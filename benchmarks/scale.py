@@ -1,4 +1,4 @@
-"""How each method's time and peak memory grow with the rows. On one thread; Linux or macOS."""
+"""How each method's time and peak memory grow with the rows. Linux or macOS."""
 
 import argparse
 import multiprocessing
@@ -10,37 +10,27 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from common import show
-from threadpoolctl import threadpool_limits
+import statsmodels.api as sm
+from common import seconds, show
 
 import cipy
 
-#: The treatment, the number of continuous covariates, the larger size, and the options. Methods
-#: with a multiplier run with their default inference. A refit costs about as much as the fit.
-CASES: dict[str, tuple[str, int, int, dict[str, Any]]] = {
-    "copula, binary": ("binary", 10, 10**6, {}),
-    "copula, ordered": ("ordered", 10, 10**6, {}),
-    "copula, continuous": ("continuous", 10, 10**6, {}),
-    "copula, censored": ("censored", 10, 10**6, {}),
-    "exogenous": ("binary", 10, 10**6, {"method": "exogenous"}),
-    "late": ("binary", 10, 10**6, {"method": "late"}),
-    "2sls": ("binary", 10, 10**6, {"method": "2sls"}),
-    "fuzzy_cic": ("did", 0, 10**6, {"reps": 0}),
-    "control_function, quantile": (
-        "continuous",
-        2,
-        10**5,
-        {"method": "control_function", "reps": 0},
-    ),
-    "control_function, distribution": (
-        "continuous",
-        2,
-        10**5,
-        {"method": "control_function", "regression": "distribution", "reps": 0},
-    ),
-    "rotated_qr": ("binary", 10, 10**5, {"method": "rotated_qr", "reps": 0}),
-    "ivqr": ("binary", 10, 10**5, {"method": "ivqr", "reps": 0}),
-    "sieve": ("continuous", 0, 10**5, {"method": "sieve", "reps": 0}),
+CONTROL = {"method": "control_function"}
+#: The treatment, the number of continuous covariates, and the options. Inference is the default,
+#: except where that is refits, each of which costs about as much as the fit.
+CASES: dict[str, tuple[str, int, dict[str, Any]]] = {
+    **{
+        f"copula, {kind}": (kind, 10, {})
+        for kind in ("binary", "ordered", "continuous", "censored")
+    },
+    **{
+        name: ("binary", 10, {"method": name})
+        for name in ("exogenous", "late", "2sls", "rotated_qr", "ivqr")
+    },
+    "control_function, quantile": ("continuous", 2, CONTROL),
+    "control_function, distribution": ("continuous", 2, CONTROL | {"regression": "distribution"}),
+    "fuzzy_cic": ("did", 0, {"reps": 0}),
+    "sieve": ("continuous", 0, {"method": "sieve", "reps": 0}),
 }
 
 
@@ -61,7 +51,6 @@ def sample(treatment: str, covariates: int, rows: int) -> tuple[str, Any]:
 def measure(treatment: str, covariates: int, rows: int, options: dict[str, Any]) -> list[float]:
     """The seconds of a warm fit with its summary, and the process's peak memory in GB."""
     warnings.simplefilter("ignore", cipy.CipyWarning)
-    threadpool_limits(1)
     for size in (5000, rows):  # the first fit loads the compiled code
         formula, data = sample(treatment, covariates, size)
         began = time.perf_counter()
@@ -80,17 +69,22 @@ def main() -> None:
     """Print one table for the real data, and one for growth."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
-    names, rows = parser.parse_args().cases, []
+    parser.add_argument("--rows", type=int, default=10**6)
+    given, rows = parser.parse_args(), []
     show("The fertility example", ["seconds", "peak GB"], [alone("fertility", 0, 254_654, {})])
-    for name in names:
-        treatment, covariates, size, options = CASES[name]
+    for name in given.cases:
+        treatment, covariates, options = CASES[name]
         (small, _), (large, peak) = (
-            alone(treatment, covariates, n, options) for n in (size // 10, size)
+            alone(treatment, covariates, n, options) for n in (given.rows // 10, given.rows)
         )
-        rows.append([name, covariates, f"{size:,}", small, large, large / small, peak])
+        rows.append([name, covariates, small, large, large / small, peak])
         print(*rows[-1], file=sys.stderr)
-    headers = ["method", "covariates", "rows", "seconds at a tenth", "seconds", "ratio", "peak GB"]
-    show("Fit and summary", headers, rows)
+    headers = ["method", "covariates", "seconds at a tenth", "seconds", "ratio", "peak GB"]
+    show(f"Fit and summary, {given.rows:,} rows", headers, rows)
+    data = sample("binary", 10, given.rows)[1]
+    x = sm.add_constant(data.drop(columns=["y", "d"]))
+    probit = seconds(lambda: sm.Probit(data["d"], x).fit(disp=0), 3)
+    show("One statsmodels probit of the binary treatment", ["seconds"], [[probit]])
 
 
 if __name__ == "__main__":

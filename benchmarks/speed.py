@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from common import seconds, show
-from threadpoolctl import threadpool_limits
 
 import cipy
 from cipy.numerics.quantile import QuantileSolver
@@ -58,9 +57,9 @@ def workload(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     return data, {"method": "control_function", "regression": name.partition("_")[2], **grids}
 
 
-def effects(data: pd.DataFrame, **options: Any) -> cipy.Estimate:
-    """A fit and its quantile effects."""
-    return cipy.fit("y ~ d | z + .", data, **options).qte()
+def effects(data: pd.DataFrame, **options: Any) -> pd.DataFrame:
+    """A fit and the frame of its quantile effects."""
+    return cipy.fit("y ~ d | z + .", data, **options).qte().to_frame()
 
 
 def outcome_regressions(data: pd.DataFrame, options: dict[str, Any]) -> None:
@@ -83,10 +82,27 @@ def fits(baseline: str | None) -> None:
             other = in_r([baseline, name], data)
         else:
             other = seconds(partial(outcome_regressions, data, options), 1)
-        drawn = seconds(partial(effects, data, **options), 1 if "method" in options else 7)
+        drawn = seconds(partial(effects, data, **options))
         rows.append([name, ours, other, other / ours, drawn, drawn / ours])
     headers = ["workload", "cipy", "R" if baseline else "statsmodels", "ratio", "with draws", "x"]
     show("Fit and quantile effects, seconds", headers, rows)
+
+
+def inference(baseline: str | None) -> None:
+    """What the default draws add to a fit of 10,000 rows."""
+    rows, control = [], {"method": "control_function"}
+    for name, treatment, options in [
+        ("copula, binary", "binary", {}),
+        ("copula, continuous", "continuous", {}),
+        ("control_function, quantile", "continuous", control),
+        ("control_function, distribution", "continuous", control | {"regression": "distribution"}),
+        ("rotated_qr", "binary", {"method": "rotated_qr"}),
+        ("ivqr", "binary", {"method": "ivqr"}),
+    ]:
+        data = cipy.simulate(treatment, 10_000, covariates=5).data
+        bare, drawn = (seconds(partial(effects, data, reps=n, **options), 3) for n in (0, None))
+        rows.append([name, bare, drawn, drawn / bare])
+    show("10,000 rows, seconds", ["method", "without draws", "with", "ratio"], rows)
 
 
 def process(baseline: str | None) -> None:
@@ -124,7 +140,7 @@ def compiling(baseline: str | None) -> None:
         *((name, "binary") for name in ("rotated_qr", "ivqr", "late")),
         *((name, "continuous") for name in ("control_function", "sieve")),
     ]:
-        reps = None if method in ("copula", "late") else 2
+        reps = 2 if method == "sieve" else None
         command = [
             sys.executable,
             "-c",
@@ -139,15 +155,14 @@ def compiling(baseline: str | None) -> None:
 
 def main() -> None:
     """Print the tables asked for."""
-    tables = {table.__name__: table for table in (fits, process, cores, compiling)}
+    tables = {table.__name__: table for table in (fits, inference, process, cores, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
     parser.add_argument("--baseline", help="an R script that times a workload on a CSV file")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    with threadpool_limits(1):
-        for name in options.tables:
-            tables[name](options.baseline)
+    for name in options.tables:
+        tables[name](options.baseline)
 
 
 if __name__ == "__main__":

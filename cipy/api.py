@@ -39,7 +39,8 @@ def fit(
     ----------
     formula
         ``"y ~ d | z + x1 + x2"``: the outcome, the treatment, the instrument and covariates. Also
-        ``"y ~ d + x | z1 + z2 + x"``, ``"y ~ x + [d ~ z1 + z2]"`` and ``"y ~ d | did(g, t)"``.
+        ``"y ~ d + x | z1 + z2 + x"``, ``"y ~ x + [d ~ z1 + z2]"``, fixest's
+        ``"y ~ x | firm + year | d ~ z"``, and ``"y ~ d | did(g, t)"``.
         A formula is Python code: never take one from a stranger.
     data
         A pandas or polars data frame, a pyarrow table or a dict of arrays. It is never changed.
@@ -48,8 +49,11 @@ def fit(
         "rotated_qr", "sieve", "2sls", "exogenous", "late" and "ivqr".
     treatment_type
         "binary", "ordered", "censored" or "continuous", to override what the values suggest.
-    weights, cluster
-        Sampling weights and cluster labels: a column's name, or one value for each row.
+    weights, cluster, strata
+        Sampling weights, cluster labels and a survey's strata: a column's name, or one value for
+        each row. A list of up to four names clusters in several dimensions.
+    absorb
+        Fixed effects, as in ``"firm + region:year"``, or a list of names.
     bootstrap
         "multiplier" (from influence functions), or "weighted" or "empirical" (by refitting).
         "auto" is the multiplier where the method has one, and "weighted" otherwise.
@@ -66,6 +70,19 @@ def fit(
         Names for the formula to use, ahead of the caller's own.
     **options
         The method's options. Its class documents them, as in ``help(cipy.CopulaIV)``.
+
+    Returns
+    -------
+    Results
+        Every estimand, with its intervals, is one call away.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> res = cipy.fit(sim.formula, sim.data)
+    >>> res.qte([0.25, 0.5, 0.75]).values.round(2)
+    array([0.92, 0.99, 1.17])
     """
     check_choice("method", method, ["auto", *METHODS, *ADDED])
     sampling = {"weights": weights, "cluster": cluster, "strata": strata}
@@ -81,7 +98,26 @@ def fit(
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Results:
     """Open results written by ``res.save``. This runs no code from the file.
 
-    Your own functions are not saved. Pass any that an estimand needs in ``context``, by name.
+    Parameters
+    ----------
+    path
+        The file.
+    context
+        Your own functions, by name. They are not saved, so pass any that an estimand needs.
+
+    Returns
+    -------
+    Results
+        With the same estimates and draws.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> res = cipy.fit(sim.formula, sim.data)
+    >>> res.save("fit.cipy")
+    >>> cipy.load("fit.cipy").ate().values.round(2)
+    array([1.05])
     """
     saved = files.read(path, context or {})
     try:

@@ -14,7 +14,19 @@ _FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
 
 
 def names() -> list[str]:
-    """The data sets that ``load`` knows."""
+    """The data sets that ``load`` knows.
+
+    Returns
+    -------
+    list of str
+        Their names.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> "card" in cipy.datasets.names()
+    True
+    """
     return sorted(path.name.removesuffix(".csv.gz") for path in _FOLDER.glob("*.csv.gz"))
 
 
@@ -27,5 +39,21 @@ def load(name: str) -> pd.DataFrame:
     - ``"k401ksubs"``: wealth and 401(k) plans (Abadie 2003).
     - ``"engel95"``: budget shares and spending (Blundell, Chen and Kristensen 2007).
     - ``"injury"``: time off work and compensation (Meyer, Viscusi and Durbin 1995).
+
+    Parameters
+    ----------
+    name
+        One of the names above.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> cipy.datasets.load("engel95").shape[0]
+    1655
     """
     return pd.read_csv(_FOLDER / f"{check_choice('name', name, names())}.csv.gz")

@@ -16,27 +16,91 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 class CipyError(ValueError):
-    """Base of every error that cipy raises on purpose."""
+    """Base of every error that cipy raises on purpose.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> try:
+    ...     cipy.simulate("unordered")
+    ... except cipy.CipyError as error:
+    ...     print(type(error).__name__)
+    CipyError
+    """
 
 
 class FormulaError(CipyError):
-    """The formula cannot be read, or gives one variable two roles."""
+    """The formula cannot be read, or gives one variable two roles.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> try:
+    ...     cipy.fit("y ~ d | d", cipy.simulate().data)
+    ... except cipy.FormulaError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
 
 
 class DataError(CipyError):
-    """A column cannot be used as it is."""
+    """A column cannot be used as it is.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> try:
+    ...     cipy.fit("y ~ d | z", cipy.simulate().data.assign(y=float("inf")))
+    ... except cipy.DataError as error:
+    ...     print(type(error).__name__)
+    DataError
+    """
 
 
 class IdentificationError(CipyError):
-    """The data and the method do not identify what was asked for."""
+    """The data and the method do not identify what was asked for.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> try:
+    ...     cipy.fit("y ~ d | z", cipy.simulate().data, method="2sls").qte()
+    ... except cipy.IdentificationError as error:
+    ...     print(type(error).__name__)
+    IdentificationError
+    """
 
 
 class CipyWarning(UserWarning):
-    """Base of every warning that cipy issues."""
+    """Base of every warning that cipy issues.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> import warnings
+    >>> sim = cipy.simulate(strength=0.0)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     res = cipy.fit(sim.formula, sim.data)
+    >>> issubclass(caught[0].category, cipy.CipyWarning)
+    True
+    """
 
 
 class WeakIdentificationWarning(CipyWarning):
-    """The answer rests on little variation in the instrument."""
+    """The answer rests on little variation in the instrument.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> import warnings
+    >>> sim = cipy.simulate(strength=0.0)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     res = cipy.fit(sim.formula, sim.data)
+    >>> issubclass(caught[0].category, cipy.WeakIdentificationWarning)
+    True
+    """
 
 
 class Note(NamedTuple):

@@ -20,6 +20,20 @@ class Simulation:
     """A sample, the formula that suits it, and the truth.
 
     Methods mirror those of results, and return flat arrays whose rows run in the same order.
+
+    Attributes
+    ----------
+    data
+        The sample, as a data frame.
+    formula
+        The formula to fit.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> sim.data.shape[0], sim.formula
+    (2000, 'y ~ d | z + x1')
     """
 
     data: pd.DataFrame = field(repr=False)
@@ -43,11 +57,51 @@ class Simulation:
         return np.where((points < 0.0) & (self._outcome != "continuous"), -30.0, latent)
 
     def cdf(self, y: ArrayLike, d: ArrayLike) -> Array:
-        """P(Y(d) <= y)."""
+        """P(Y(d) <= y).
+
+        Parameters
+        ----------
+        y
+            Outcome values.
+        d
+            Levels or doses of the treatment.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> sim.cdf(0.5, [0, 1]).round(2)
+        array([0.66, 0.35])
+        """
         return self._latent_cdf(self._latent(y), numbers("d", d)[:, None]).ravel()
 
     def qsf(self, quantiles: ArrayLike, d: ArrayLike) -> Array:
-        """Quantiles of Y(d)."""
+        """Quantiles of Y(d).
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1.
+        d
+            Levels or doses of the treatment.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> sim.qsf(0.5, [0, 1]).round(2)
+        array([-0.,  1.])
+        """
         levels, doses = probabilities("quantiles", quantiles), numbers("d", d)[:, None]
         latent = self._effect * doses + 0.0 * levels
         for halving in range(50):
@@ -55,22 +109,102 @@ class Simulation:
         return _observed(latent, self._outcome).ravel()
 
     def asf(self, d: ArrayLike) -> Array:
-        """The mean of Y(d)."""
+        """The mean of Y(d).
+
+        Parameters
+        ----------
+        d
+            Levels or doses of the treatment.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> sim.asf([0, 1]).round(2)
+        array([-0.05,  0.94])
+        """
         doses = numbers("d", d)[:, None]
         edges = np.arange(-30_000, 60_001) / 1000
         mass = np.diff(self._latent_cdf(edges, doses))
         return mass @ _observed(edges[1:] - 0.0005, self._outcome) / mass.sum(axis=1)
 
     def qte(self, quantiles: ArrayLike, d1: float = 1.0, d0: float = 0.0) -> Array:
-        """Quantile effects, per unit of the treatment."""
+        """Quantile effects, per unit of the treatment.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1.
+        d1
+            The dose whose effect is asked for.
+        d0
+            The dose that it is compared with.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> sim.qte([0.25, 0.75]).round(2)
+        array([0.97, 1.02])
+        """
         return (self.qsf(quantiles, d1) - self.qsf(quantiles, d0)) / (d1 - d0)
 
     def ate(self, d1: float = 1.0, d0: float = 0.0) -> float:
-        """The average effect, per unit of the treatment."""
+        """The average effect, per unit of the treatment.
+
+        Parameters
+        ----------
+        d1
+            The dose whose effect is asked for.
+        d0
+            The dose that it is compared with.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> round(sim.ate(), 2)
+        0.99
+        """
         return float((self.asf(d1) - self.asf(d0))[0] / (d1 - d0))
 
     def dependence(self, y: ArrayLike, d: ArrayLike) -> Array:
-        """The local dependence between Y(d) and the selection rank, given the covariates."""
+        """The local dependence between Y(d) and the selection rank, given the covariates.
+
+        Parameters
+        ----------
+        y
+            Outcome values.
+        d
+            Levels or doses of the treatment.
+
+        Returns
+        -------
+        numpy.ndarray
+            The true values.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> sim.dependence(0.0, [0, 1]).round(2)
+        array([0.4 , 0.54])
+        """
         b = self._b(self._latent(y), numbers("d", d)[:, None])
         return (-b / np.sqrt(1.0 + b**2)).ravel()
 
@@ -106,6 +240,8 @@ def simulate(
     ----------
     treatment
         "binary", "ordered" (0, 1 and 2), "censored" (at zero) or "continuous".
+    n, seed
+        The number of rows, and the seed that draws them.
     outcome
         "continuous", "count" (rounded down, and at least zero) or "mixed" (censored at zero).
     effect
@@ -126,6 +262,17 @@ def simulate(
     violation
         From 0 to 1: how much weaker selection on the outcome is at the instrument's top value.
         The instrument stays valid, but above 0 copula invariance fails.
+
+    Returns
+    -------
+    Simulation
+        The data, their formula and the true estimands.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> cipy.simulate("ordered", n=500).formula
+    'y ~ d | z + x1'
     """
     check_choice("treatment", treatment, ["binary", "ordered", "censored", "continuous"])
     check_choice("outcome", outcome, ["continuous", "count", "mixed"])

@@ -1,13 +1,16 @@
-"""The manual's code runs, and its links resolve."""
+"""The code in the manual and the docstrings runs, and links resolve."""
 
+import doctest
+import inspect
 import re
 
 import pytest
 
 import cipy
+from cipy.models.table import METHODS, model_class
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/methods/*.md")])]
 CODE = {
     page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
     for page in PAGES
@@ -43,3 +46,33 @@ def test_links_resolve():
         if not (page.parent / target).exists()
     ]
     assert not broken
+
+
+def public():
+    """Every public function, class and method, by name."""
+    models = [model_class(method) for method in METHODS]
+    named = [getattr(cipy, name) for name in cipy.__all__ if name != "__version__"]
+    named += [cipy.datasets.load, cipy.datasets.names]
+    found = {own.__qualname__ + "." + own.__module__: own for own in named if callable(own)}
+    for owner in filter(inspect.isclass, [*named, *(model._results for model in models)]):
+        for name, member in inspect.getmembers(owner, inspect.isroutine):
+            ours = (getattr(member, "__module__", None) or "").startswith("cipy")
+            if ours and name[0] != "_" and not inspect.getdoc(member).startswith("Internal:"):
+                own = owner.__name__ + ".from_formula"
+                found[own if name == "from_formula" else member.__qualname__] = member
+    return found
+
+
+PUBLIC = public()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_are_whole_and_their_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    if inspect.isroutine(own):
+        listed = set(re.findall(r"\w+", " ".join(re.findall(r"^[\w, *]+$", text, re.M))))
+        assert {*inspect.signature(own).parameters, "Returns"} - {"self"} <= listed
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed

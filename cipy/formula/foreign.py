@@ -57,6 +57,9 @@ def for_formula(text: str) -> str:
     """The same for a formula that cannot be parsed."""
     if "#" in text:
         return "For Stata's a#b write a:b, for a##b write a*b, and for i.g write C(g)."
+    for name in ("as.factor", "as.numeric"):
+        if advice := for_function(name, text):
+            return advice
     if re.search(r"\([^()~]*[^=<>!]=[^=][^()~]*\)", text) and "~" not in text:
         return "For Stata's y x (d = z) write y ~ x + [d ~ z]."
     return ""

@@ -1,6 +1,7 @@
 """What every model class shares: the formula, the options, and the fit."""
 
 import inspect
+import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -103,7 +104,10 @@ class Model(Generic[Output]):
             if not name.startswith("_") and name != "method" and name in vars(cls)
         ]
         from_formula.__signature__ = inspect.Signature([*usual, *own])  # type: ignore[attr-defined]
-        from_formula.__doc__ = f"{inspect.getdoc(shared)}\n\n{inspect.getdoc(cls)}"
+        if options := re.search(r"Parameters\n-+\n(.*?)\n\n", inspect.getdoc(cls) or "", re.S):
+            from_formula.__doc__ = re.sub(
+                r"\*\*options\n.*", lambda _: options[1], inspect.getdoc(shared) or ""
+            )
         cls.from_formula = classmethod(from_formula)  # type: ignore[assignment, method-assign]
 
     def __post_init__(self) -> None:
@@ -123,7 +127,27 @@ class Model(Generic[Output]):
         context: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> SameModel:
-        """Read a formula and data. The arguments before the options are as in ``cipy.fit``."""
+        """Read a formula and data.
+
+        Parameters
+        ----------
+        formula, data, treatment_type, weights, cluster, strata, absorb, context
+            As in :func:`cipy.fit`.
+        **options
+            The method's options, which its class lists.
+
+        Returns
+        -------
+        Model
+            Call its ``fit``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> cipy.CopulaIV.from_formula(sim.formula, sim.data, y_grid=30)
+        <CopulaIV: 'y ~ d | z + x1', 2,000 rows>
+        """
         sampling = {"weights": weights, "cluster": cluster, "strata": strata}
         design = read_design(
             formula, data, context, treatment_type=treatment_type, absorb=absorb, **sampling
@@ -194,7 +218,27 @@ class Model(Generic[Output]):
         progress: bool | str = "auto",
         **options: Any,
     ) -> Output:
-        """Fit the model. Arguments are as in ``cipy.fit``; options replace the model's own."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        bootstrap, reps, seed, n_jobs, progress
+            As in :func:`cipy.fit`.
+        **options
+            Options that replace the model's own.
+
+        Returns
+        -------
+        Results
+            With the method's own further calls.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> cipy.CopulaIV.from_formula(sim.formula, sim.data).fit(reps=199).nobs
+        2000
+        """
         check_names(type(self), options)
         if options:
             return replace(self, **options).fit(

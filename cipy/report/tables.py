@@ -178,7 +178,21 @@ class Tabular:
         """What is shown."""
 
     def as_text(self) -> str:
-        """Plain text, at most 80 columns wide."""
+        """Plain text, at most 80 columns wide.
+
+        Returns
+        -------
+        str
+            The whole table.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> table = cipy.fit(sim.formula, sim.data).ate().as_text()
+        >>> "estimate" in table
+        True
+        """
         report, lines = self._report(), []
         for section in report.sections:
             lines += ["-" * WIDTH, *[_fill(section.caption)] * bool(section.caption)]
@@ -187,7 +201,21 @@ class Tabular:
         return "\n".join([_fill(report.title), "=" * WIDTH, *lines[1:], "=" * WIDTH, *notes])
 
     def as_latex(self) -> str:
-        """Tables for a document that loads the booktabs package."""
+        """Tables for a document that loads the booktabs package.
+
+        Returns
+        -------
+        str
+            The whole table.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> table = cipy.fit(sim.formula, sim.data).ate().as_latex()
+        >>> "toprule" in table
+        True
+        """
         report = self._report()
         blocks = [rf"\noindent\textbf{{{_latex(report.title)}}}"]
         for section in report.sections:
@@ -209,7 +237,21 @@ class Tabular:
         return "\n\n\\smallskip\n".join(blocks) + "\n"
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """An HTML fragment.
+
+        Returns
+        -------
+        str
+            The whole table.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> table = cipy.fit(sim.formula, sim.data).ate().as_html()
+        >>> "<table" in table
+        True
+        """
         report = self._report()
         parts = [f"<p><strong>{html.escape(report.title)}</strong></p>"]
         for section in report.sections:
@@ -224,7 +266,21 @@ class Tabular:
         return "\n".join(["<div>", *parts, "</div>"])
 
     def as_markdown(self) -> str:
-        """Markdown with pipe tables."""
+        """Markdown with pipe tables.
+
+        Returns
+        -------
+        str
+            The whole table.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> table = cipy.fit(sim.formula, sim.data).ate().as_markdown()
+        >>> "|" in table
+        True
+        """
         report = self._report()
         blocks = [f"**{_markdown(report.title)}**"]
         for section in report.sections:
@@ -254,7 +310,21 @@ class Tabular:
         yield from ([note] for note in report.notes)
 
     def as_csv(self) -> str:
-        """Comma-separated values, with numbers in full."""
+        """Comma-separated values, with numbers in full.
+
+        Returns
+        -------
+        str
+            The whole table.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> table = cipy.fit(sim.formula, sim.data).ate().as_csv()
+        >>> "std_err" in table
+        True
+        """
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(
             map(_inert, row) for row in self._csv_rows()

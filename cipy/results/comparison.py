@@ -46,7 +46,16 @@ def _plotted(
 
 
 class Comparison(Tabular):
-    """The headline effects of several fits, side by side."""
+    """The headline effects of several fits, side by side. :func:`cipy.compare` makes one.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> fits = {m: cipy.fit(sim.formula, sim.data, method=m) for m in ("copula", "2sls")}
+    >>> "2sls" in cipy.compare(fits).as_text()
+    True
+    """
 
     def __init__(self, results: Mapping[str, Results], stars: bool = False) -> None:
         self._results, self._stars = dict(results), stars
@@ -56,7 +65,26 @@ class Comparison(Tabular):
         return {name: headline_of(res) for name, res in self._results.items()}
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each model and effect."""
+        """One row for each model and effect.
+
+        Parameters
+        ----------
+        alpha
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimates, with their standard errors and intervals.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> fits = {m: cipy.fit(sim.formula, sim.data, method=m) for m in ("copula", "2sls")}
+        >>> len(cipy.compare(fits).to_frame())
+        7
+        """
         frames = []
         for name, own in self._headlines.items():
             table = own.table(alpha).drop(columns=["t", "contrast"])
@@ -137,7 +165,32 @@ class Comparison(Tabular):
     def plot(
         self, kind: str = "qte", ax: "Axes | None" = None, *, alpha: float = 0.05, **arguments: Any
     ) -> "Axes":
-        """Overlay one estimand. Among quantile effects, a constant effect is a level line."""
+        """Overlay one estimand. Among quantile effects, a constant effect is a level line.
+
+        Parameters
+        ----------
+        kind
+            The estimand, as in ``Results.plot``.
+        ax
+            Matplotlib axes to draw on. The default is a new figure.
+        alpha
+            One less the level of the intervals.
+        **arguments
+            Passed to the estimand's method.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> fits = {m: cipy.fit(sim.formula, sim.data, method=m) for m in ("copula", "2sls")}
+        >>> cipy.compare(fits).plot("qte").has_data()
+        True
+        """
         from cipy.report import plots  # matplotlib loads only when it is needed
 
         curves, shown, outcomes = {}, None, []
@@ -174,7 +227,29 @@ class Comparison(Tabular):
 
 
 def compare(results: Mapping[str, Results], *, stars: bool = False) -> Comparison:
-    """Put several fits side by side: ``compare({"IV": res, "Exogenous": other})``."""
+    """Put several fits side by side.
+
+    Parameters
+    ----------
+    results
+        The fits, by the names of their columns.
+    stars
+        Whether to lay the table out for a paper: stars, standard errors beneath the estimates, and
+        rows for the observations, first-stage F, clusters and fixed effects.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> fits = {m: cipy.fit(sim.formula, sim.data, method=m) for m in ("copula", "2sls")}
+    >>> "First-stage F" in cipy.compare(fits, stars=True).as_latex()
+    True
+    """
     if (
         not isinstance(results, Mapping)
         or not results

@@ -26,6 +26,17 @@ class Estimate(Tabular):
 
     It prints as a table. Intervals are *pointwise*, and cover one row each; the band is
     *uniform*, and covers all rows at once.
+
+    Estimates of one fit can be added, subtracted and divided, and scaled by numbers. The result has
+    the right errors, since they share their draws.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> res = cipy.fit(sim.formula, sim.data)
+    >>> (res.qte(0.75) - res.qte(0.25)).values.round(2)
+    array([0.25])
     """
 
     def __init__(
@@ -54,7 +65,21 @@ class Estimate(Tabular):
         return self._contents.intervals.draws
 
     def cov(self) -> Array:
-        """The covariance of the rows: the draws' correlation, times the standard errors."""
+        """The covariance of the rows: the draws' correlation, times the standard errors.
+
+        Returns
+        -------
+        numpy.ndarray
+            Rows by rows.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.qte([0.25, 0.75]).cov().shape
+        (2, 2)
+        """
         return covariance([self._contents.intervals])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,11 +139,32 @@ class Estimate(Tabular):
         return self._with(other, lambda a, b: b / a, lambda n: arithmetic.reciprocal(own, n))
 
     def to_frame(self, alpha: float = 0.05, *, interval: str = "auto") -> pd.DataFrame:
-        """The coordinates, estimates, and intervals and bands of level ``1 - alpha``.
+        """The coordinates, estimates, intervals and bands.
 
-        By default their shape suits the estimand. With ``interval="plain"`` they are the estimate
-        plus and minus normal multiples of its standard error. With ``"anderson_rubin"`` they hold
-        however weak the instrument is.
+        Parameters
+        ----------
+        alpha
+            One less the level of the intervals.
+        interval
+            "auto" suits the estimand. "plain" is the estimate plus and minus normal multiples of
+            its standard error. "anderson_rubin" holds however weak the instrument is, and is for
+            the default method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The coordinates; ``estimate``, ``std_err`` and ``pvalue``; the pointwise ``ci_lower``
+            and ``ci_upper``; and the uniform ``band_lower`` and ``band_upper``. Where only bounds
+            are identified they are in ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.ate().to_frame()[["ci_lower", "ci_upper"]].round(1)
+           ci_lower  ci_upper
+        0       0.7       1.4
         """
         contents = self._contents
         if check_choice("interval", interval, ["auto", "plain", "anderson_rubin"]) == "plain":
@@ -135,15 +181,52 @@ class Estimate(Tabular):
     def test(self, hypothesis: str = "zero") -> HypothesisTest:
         """Test a null hypothesis about all rows at once.
 
-        ``"zero"``: no effect anywhere. ``"constant"``: one effect everywhere. ``"positive"`` and
-        ``"negative"``: at least, or at most, zero everywhere. For quantile effects these two are
-        stochastic dominance. A small p-value *rejects* the hypothesis named.
+        Parameters
+        ----------
+        hypothesis
+            "zero": no effect anywhere. "constant": one effect everywhere. "positive" and
+            "negative": at least, or at most, zero everywhere. For quantile effects these two are
+            stochastic dominance.
+
+        Returns
+        -------
+        HypothesisTest
+            A small p-value *rejects* the hypothesis named.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.qte().test("zero").pvalue < 0.05
+        True
         """
         intervals, labels = self._contents.intervals, self._contents.labels
         return intervals.test(hypothesis, f"the {labels.value[0].lower()}{labels.value[1:]}")
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
-        """Draw the estimates with their intervals and band, and return the axes."""
+        """Draw the estimates with their intervals and band.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on. The default is a new figure.
+        alpha
+            One less the level of the intervals.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.qte().plot().get_xlabel()
+        'Quantile'
+        """
         from cipy.report import plots  # matplotlib loads only when it is needed
 
         contents = self._contents

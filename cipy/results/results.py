@@ -67,11 +67,37 @@ class Fittable(Protocol):
 class Results:
     """A fitted model. Asking it for another estimand never fits again.
 
-    Estimands take ``population`` ("all", "treated", "untreated" or "compliers"), ``where`` (a
-    condition on the covariates, such as ``"age < 30"``) and ``at`` (covariate values, such as
-    ``{"age": 30}``). Effects compare dose ``d1`` with ``d0``, and divide by ``d1 - d0`` if
-    ``per_unit``. ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params``
-    describe the summary's headline effects, as in statsmodels.
+    ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int`` and ``cov_params`` describe the
+    summary's headline effects, as in statsmodels. What a method does not identify raises
+    ``IdentificationError``, which names what it does.
+
+    Notes
+    -----
+    The estimands share these arguments.
+
+    population
+        "all", "treated", "untreated" or "compliers". The default is "compliers" for the methods
+        "late" and "fuzzy_cic", and otherwise "all".
+    where
+        The rows whose covariates meet a condition, such as ``"age < 30"``, in the syntax of
+        ``DataFrame.query``.
+    at
+        Every row, with some covariates set to a value, such as ``{"age": 30}``. The treated and
+        untreated there have the mix of the instrument that occurs at those values.
+    by
+        A covariate's name, or several: rows for each of up to 100 values, under one band.
+    d1, d0
+        The doses that an effect compares. The default follows the treatment's type.
+    per_unit
+        Whether an effect is divided by ``d1 - d0``.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> res = cipy.fit(sim.formula, sim.data)
+    >>> res.ate(population="treated", where="x1 > 0").values.round(2)
+    array([1.33])
     """
 
     def __init__(self, model: Fittable, reader: Reader) -> None:
@@ -86,7 +112,7 @@ class Results:
 
     @property
     def treatment_type(self) -> str:
-        """ "binary", "ordered", "censored" or "continuous"."""
+        """How the treatment was read: binary, ordered, censored or continuous."""
         return self._design.treatment.kind
 
     @property
@@ -113,7 +139,30 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The potential outcome's distribution function, P(Y(d) <= y)."""
+        """The potential outcome's distribution function, P(Y(d) <= y).
+
+        Parameters
+        ----------
+        y
+            Outcome values. The default is the fitted thresholds.
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            Rows run through ``y`` within each ``d``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.cdf(0.5).values.round(2)
+        array([0.7 , 0.34])
+        """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.shares(self._reader, target, curves, y)
 
@@ -128,7 +177,30 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The quantile structural function: quantiles of the potential outcome."""
+        """The quantile structural function: quantiles of the potential outcome.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            Rows run through ``quantiles`` within each ``d``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.qsf(0.5).values.round(2)
+        array([0.  , 0.99])
+        """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.quantiles(self._reader, target, curves, quantiles)
 
@@ -142,7 +214,28 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The average structural function: the mean of the potential outcome."""
+        """The average structural function: the mean of the potential outcome.
+
+        Parameters
+        ----------
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each dose.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.asf().values.round(2)
+        array([-0.13,  0.92])
+        """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.means(self._reader, target, curves)
 
@@ -159,7 +252,30 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The distributional effect, P(Y(d1) <= y) - P(Y(d0) <= y)."""
+        """The distributional effect, P(Y(d1) <= y) - P(Y(d0) <= y).
+
+        Parameters
+        ----------
+        y
+            Outcome values. The default is the fitted thresholds.
+        d1, d0, per_unit
+            The doses compared: see :class:`~cipy.Results`.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each outcome value and contrast.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.dte([0.0, 1.0]).values.round(2)
+        array([-0.26, -0.35])
+        """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.shares(self._reader, target, curves, y)
@@ -177,7 +293,30 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """Quantile effects: differences between quantiles of two potential outcomes."""
+        """Quantile effects: differences between quantiles of two potential outcomes.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        d1, d0, per_unit
+            The doses compared: see :class:`~cipy.Results`.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each quantile and contrast.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.qte([0.25, 0.5, 0.75]).values.round(2)
+        array([0.92, 0.99, 1.17])
+        """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.quantiles(self._reader, target, curves, quantiles)
@@ -194,7 +333,28 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The average effect."""
+        """The average effect.
+
+        Parameters
+        ----------
+        d1, d0, per_unit
+            The doses compared: see :class:`~cipy.Results`.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each contrast.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.ate().values.round(2)
+        array([1.05])
+        """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return estimands.means(self._reader, target, curves)
@@ -208,7 +368,28 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The marginal treatment effect. Those with low ``resistance`` are the first treated."""
+        """The marginal treatment effect. Those with low ``resistance`` are the first treated.
+
+        Parameters
+        ----------
+        resistance
+            Values between 0 and 1 of one less the selection rank.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each resistance.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.mte([0.25, 0.75]).values.round(2)
+        array([1.22, 0.9 ])
+        """
         return estimands.marginal_effects(self._reader, resistance, where, at)
 
     @grouped
@@ -223,7 +404,33 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """A statistic of each potential outcome's distribution, such as its Gini coefficient."""
+        """A statistic of each potential outcome's distribution, such as its Gini coefficient.
+
+        Parameters
+        ----------
+        what
+            "gini", "variance", "sd", "cv", "iqr", "poverty", "mean" or "median"; or your own ``f(y,
+            p)`` of sorted support points and their probabilities.
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        line
+            The poverty line, in units of the outcome.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each dose.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.statistic("sd").values.round(2)
+        array([1.13, 1.31])
+        """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return statistics.statistic(self._reader, target, curves, what, line)
 
@@ -241,7 +448,33 @@ class Results:
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The effect on such a statistic."""
+        """The effect on a statistic of the outcome's distribution, such as its Gini coefficient.
+
+        Parameters
+        ----------
+        what
+            "gini", "variance", "sd", "cv", "iqr", "poverty", "mean" or "median"; or your own ``f(y,
+            p)`` of sorted support points and their probabilities.
+        d1, d0, per_unit
+            The doses compared: see :class:`~cipy.Results`.
+        line
+            The poverty line, in units of the outcome.
+        population, where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each contrast.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.effect("poverty", line=0.0).values.round(2)
+        array([-0.26])
+        """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return statistics.statistic(self._reader, target, curves, what, line)
@@ -249,20 +482,91 @@ class Results:
     def predict(
         self, frame: Any, *, d1: Any = None, d0: Any = None, per_unit: bool = True
     ) -> Estimate:
-        """The average effect at each row's covariates."""
+        """The average effect at each row's covariates.
+
+        Parameters
+        ----------
+        frame
+            A table with the covariates.
+        d1, d0, per_unit
+            The doses compared: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each row of ``frame`` and contrast.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.predict({"x1": [-1.0, 1.0]}).values.round(2)
+        array([0.81, 1.18])
+        """
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return conditional.predict(self._reader, curves, frame)
 
     def balance(self) -> Estimate:
-        """Each covariate's association with the instrument."""
+        """Each covariate's association with the instrument.
+
+        Returns
+        -------
+        Estimate
+            A row for each covariate. ``.test()`` tests them all at once.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.balance().values.round(2)
+        array([-0.06])
+        """
         return instrument.balance(self._fit)
 
     def test_instrument(self) -> HypothesisTest:
-        """Test what a valid instrument implies for the data (Kitagawa 2015)."""
+        """Test what a valid instrument implies for the data (Kitagawa 2015).
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.test_instrument().pvalue, 2)
+        1.0
+        """
         return instrument.test_instrument(self._fit)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses on ``params``, one at a time."""
+        """Test linear hypotheses on ``params``, one at a time.
+
+        Parameters
+        ----------
+        r_matrix
+            A string such as ``"ATE = 1"``, a matrix with a column for each entry of ``params``, or
+            a pair of a matrix and its values.
+        cov_p, use_t
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``effect``, ``sd``, ``tvalue`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> bool(res.t_test("ATE = 0").pvalue < 0.05)
+        True
+        """
         return hypotheses.linear_test(self._headline, "t_test", r_matrix, cov_p=cov_p, use_t=use_t)
 
     def wald_test(
@@ -274,12 +578,48 @@ class Results:
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear hypotheses on ``params`` jointly."""
+        """Test linear hypotheses on ``params`` jointly.
+
+        Parameters
+        ----------
+        r_matrix
+            A string such as ``"ATE = 1"``, a matrix with a column for each entry of ``params``, or
+            a pair of a matrix and its values.
+        cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(float(res.wald_test("QTE(0.25) = QTE(0.75)").pvalue), 1)
+        0.2
+        """
         given = {"cov_p": cov_p, "invcov": invcov, "use_f": use_f, "df_constraints": df_constraints}
         return hypotheses.linear_test(self._headline, "wald_test", r_matrix, scalar=scalar, **given)
 
     def coefficients(self) -> Estimate:
-        """The fitted parameters. The manual's page for each method describes them."""
+        """The fitted parameters. The manual's page for each method describes them.
+
+        Returns
+        -------
+        Estimate
+            A row for each parameter.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3)
+        >>> res = cipy.fit(sim.formula, sim.data, method="2sls")
+        >>> res.coefficients().values.round(2)
+        array([0.  , 0.49, 0.99])
+        """
         labels = Labels(f"Coefficients: {self._estimator.title}", "Coefficient")
         return Estimate(self._reader.coefficients(), self._estimator.coefficient_labels(), labels)
 
@@ -287,11 +627,38 @@ class Results:
         """The treatment's distribution at each instrument value, averaged over the covariates.
 
         A discrete treatment gets the probability of each level; any other, P(D <= d).
+
+        Returns
+        -------
+        Estimate
+            A row for each instrument value and level.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.first_stage().values.round(2)
+        array([0.66, 0.34, 0.3 , 0.7 ])
         """
         return estimands.first_stage(self._fit)
 
     def comparators(self) -> Estimate:
-        """This fit's average effect, beside those of 2SLS and of an exogenous treatment."""
+        """This fit's average effect, beside those of 2SLS and of an exogenous treatment.
+
+        Returns
+        -------
+        Estimate
+            The column ``estimator`` names the rows. They share their draws.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.comparators().values.round(2)
+        array([1.05, 1.05, 1.73])
+        """
         companions = partial(self.model.companion, self._fit)
         return comparators.comparators(self.method, self._headline, companions)
 
@@ -307,49 +674,265 @@ class Results:
         z: Any = None,
         by: By = None,
     ) -> Estimate:
-        """Local dependence between a potential outcome and selection, for ``method="copula"``."""
+        """Local dependence between a potential outcome and selection, for ``method="copula"``.
+
+        Parameters
+        ----------
+        y
+            Outcome values. The default is the thresholds from the 5th to the 95th percentile.
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        marginal
+            Whether to give the dependence of the unconditional distribution.
+        v
+            The selection rank at which ``marginal=True`` is read.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+        z
+            One value of the instrument, under ``restriction=``.
+
+        Returns
+        -------
+        Estimate
+            Correlations, by dose and outcome value.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.dependence(0.5).values.round(2)
+        array([0.2, 0.5])
+        """
         raise self._estimator.lacks("dependence", "method='copula'")
 
     def test_exogeneity(self) -> HypothesisTest:
-        """Test that the treatment is exogenous given the covariates."""
+        """Test that the treatment is exogenous given the covariates.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.01
+        """
         raise self._estimator.lacks("test_exogeneity", "method='copula' or '2sls'")
 
     def test_overidentification(self) -> HypothesisTest:
-        """Test the restrictions that more than two instrument values put on the model."""
+        """Test the restrictions that more than two instrument values put on the model.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.test_overidentification().pvalue, 2)
+        0.98
+        """
         raise self._estimator.lacks("test_overidentification", "method='copula' or '2sls'")
 
     def sensitivity(
         self, drifts: ArrayLike | None = None, estimand: str = "ate", **arguments: Any
     ) -> Estimate:
-        """An estimand over a range of departures from invariance, for ``method="copula"``."""
+        """An estimand over a range of departures from invariance, for ``method="copula"``.
+
+        Parameters
+        ----------
+        drifts
+            The drifts. The default is 11, from -0.5 to 0.5.
+        estimand
+            The name of a method of these results, such as "ate" or "qte".
+        **arguments
+            Passed to the estimand's method.
+
+        Returns
+        -------
+        Estimate
+            Rows for each drift, in the order given, under one band.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.sensitivity([-0.2, 0.0, 0.2]).values.round(2)
+        array([1.01, 1.05, 1.11])
+        """
         raise self._estimator.lacks("sensitivity", "method='copula'")
 
     def breakdown(self, alpha: float = 0.05, estimand: str = "ate", **arguments: Any) -> float:
-        """The least drift at which the conclusion falls, for ``method="copula"``."""
+        """The least drift at which the conclusion falls, for ``method="copula"``.
+
+        Parameters
+        ----------
+        alpha
+            One less the level of the intervals.
+        estimand
+            The name of a method of these results, such as "ate" or "qte".
+        **arguments
+            Passed to the estimand's method.
+
+        Returns
+        -------
+        float
+            The drift nearest zero, with its sign, at which some row's interval reaches zero. It is
+            0 if one does already, and infinite if none does up to a drift of 3.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(effect=0.4)
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.breakdown(), 1)
+        inf
+        """
         raise self._estimator.lacks("breakdown", "method='copula'")
 
     def suggested_drift(self) -> Estimate:
-        """The drift that three or more instrument values suggest, for ``method="copula"``."""
+        """The drift that three or more instrument values suggest, for ``method="copula"``.
+
+        Returns
+        -------
+        Estimate
+            One row.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.suggested_drift().values.round(2)
+        array([0.04])
+        """
         raise self._estimator.lacks("suggested_drift", "method='copula'")
 
     def copula(self) -> Estimate:
-        """Each arm's copula parameter, for ``method="rotated_qr"``."""
+        """Each arm's copula parameter, for ``method="rotated_qr"``.
+
+        Returns
+        -------
+        Estimate
+            A row for each arm.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.copula().values.round(2)
+        array([0.42, 0.49])
+        """
         raise self._estimator.lacks("copula", "method='rotated_qr'")
 
     def frechet_bounds(self, quantiles: ArrayLike | None = None) -> Estimate:
-        """Bounds that assume no copula, for ``method="rotated_qr"``."""
+        """Bounds that assume no copula, for ``method="rotated_qr"``.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+
+        Returns
+        -------
+        Estimate
+            The bounds are the columns ``lower`` and ``upper`` of its frame.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.frechet_bounds(0.5).to_frame()[["lower", "upper"]].round(1)
+           lower  upper
+        0   -0.5    0.0
+        1    0.7    1.3
+        """
         raise self._estimator.lacks("frechet_bounds", "method='rotated_qr'")
 
     def wald(self, *, numerator: bool = False) -> Estimate:
-        """Three Wald ratios side by side, for ``method="fuzzy_cic"``."""
+        """Three Wald ratios side by side, for ``method="fuzzy_cic"``.
+
+        Parameters
+        ----------
+        numerator
+            Whether to leave the ratios undivided by the change in the treatment.
+
+        Returns
+        -------
+        Estimate
+            The Wald-DID, the time-corrected and the changes-in-changes ratio.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> res.wald().values.round(2)
+        array([0.19, 0.19,  nan])
+        """
         raise self._estimator.lacks("wald", "a formula with did(group, time)")
 
     def cohort_effects(self, *, where: str | None = None) -> Estimate:
-        """Each cohort's average effect, for staggered adoption with ``method="fuzzy_cic"``."""
+        """Each cohort's average effect, for staggered adoption with ``method="fuzzy_cic"``.
+
+        Parameters
+        ----------
+        where
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each cohort.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> import numpy as np
+        >>> g, t = np.indices((3, 4, 50))[:2].reshape(2, -1)
+        >>> d = t >= np.array([2, 3, 9])[g]  # the third group is never treated
+        >>> y = np.random.default_rng(0).normal(d + t)
+        >>> res = cipy.fit("y ~ d | did(g, t)", {"y": y, "d": d, "g": g, "t": t}, reps=49)
+        >>> res.cohort_effects().values.round(2)
+        array([0.87, 1.31])
+        """
         raise self._estimator.lacks("cohort_effects", "a formula with did(group, time)")
 
     def event_study(self, *, before: int | None = None) -> Estimate:
-        """The average effect by time since treatment, for the same designs."""
+        """The average effect by time since treatment, under staggered adoption.
+
+        Parameters
+        ----------
+        before
+            The most periods before treatment to show. The default is all.
+
+        Returns
+        -------
+        Estimate
+            A row for each time since treatment.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> import numpy as np
+        >>> g, t = np.indices((3, 4, 50))[:2].reshape(2, -1)
+        >>> d = t >= np.array([2, 3, 9])[g]  # the third group is never treated
+        >>> y = np.random.default_rng(0).normal(d + t)
+        >>> res = cipy.fit("y ~ d | did(g, t)", {"y": y, "d": d, "g": g, "t": t}, reps=49)
+        >>> res.event_study(before=0).values.round(2)
+        array([1.07, 0.91])
+        """
         raise self._estimator.lacks("event_study", "a formula with did(group, time)")
 
     def bootstrap(
@@ -360,7 +943,26 @@ class Results:
         n_jobs: int | None = None,
         progress: bool | str = "auto",
     ) -> SameResults:
-        """New results with the same estimates and other draws. Arguments are as in ``cipy.fit``."""
+        """New results with the same estimates and other draws.
+
+        Parameters
+        ----------
+        bootstrap, reps, seed, n_jobs, progress
+            As in :func:`cipy.fit`.
+
+        Returns
+        -------
+        Results
+            These results are not changed.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.bootstrap(reps=199, seed=1).ate().draws.shape
+        (199, 1)
+        """
         plan = Plan.read(self._estimator, bootstrap, reps, seed, n_jobs, progress)
         draws = plan.run(self._estimator, self._fit.parameters)
         for note in draws.notes:
@@ -368,7 +970,21 @@ class Results:
         return type(self)(self.model, type(self._reader)(self._fit.redrawn(draws)))
 
     def diagnostics(self) -> Diagnostics:
-        """A table of checks on identification and on the fit."""
+        """A table of checks on identification and on the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check. It prints and exports as other tables do.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> "first-stage F" in res.diagnostics().as_text()
+        True
+        """
         estimator, parameters = self._estimator, self._fit.parameters
         quick = [*estimator.checks(parameters), *estimator.second_opinion()]
         return Diagnostics.of([*quick, *estimator.slow_checks(parameters)])
@@ -381,10 +997,33 @@ class Results:
         alpha: float = 0.05,
         **arguments: Any,
     ) -> "Axes":
-        """Plot an estimand, named as its method is. Other arguments go to that method.
+        """Plot an estimand.
 
-        The default suits the outcome: "asf" (its probabilities) if it has two values, "dte" for a
-        count or a large mass point, and otherwise "qte". 2SLS, with no quantiles, plots "ate".
+        Parameters
+        ----------
+        kind
+            The name of its method, such as "cdf". The default suits the outcome: "asf" (its
+            probabilities) if it has two values, "dte" for a count or a large mass point, and
+            otherwise "qte". 2SLS, with no quantiles, plots "ate".
+        ax
+            Matplotlib axes to draw on. The default is a new figure.
+        alpha
+            One less the level of the intervals.
+        **arguments
+            Passed to the estimand's method.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.plot("cdf", population="treated").has_data()
+        True
         """
         if kind is None:
             kind, outcome = (
@@ -404,36 +1043,89 @@ class Results:
 
     @property
     def params(self) -> pd.Series:
-        """The headline effects."""
+        """The headline effects, indexed by names such as "ATE" and "QTE(0.5)"."""
         return self._column("estimate")
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The headline effects' standard errors."""
         return self._column("std_err")
 
     @property
     def tvalues(self) -> pd.Series:
-        """Their t statistics. For an inverted interval, the one that its p-value implies."""
+        """The headline effects' t statistics. For an inverted interval, what its p-value
+        implies."""
         return self._column("t")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
+        """The headline effects' two-sided p-values."""
         return self._column("pvalue")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Their pointwise intervals, in columns 0 and 1."""
+        """The headline effects' pointwise intervals.
+
+        Parameters
+        ----------
+        alpha
+            One less the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The limits are in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.conf_int().loc["ATE"].round(1).tolist()
+        [0.7, 1.4]
+        """
         return self._headline.table(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance: the draws' correlation, scaled by ``bse``."""
+        """The headline effects' covariance: the draws' correlation, scaled by ``bse``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed as ``params`` is.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.cov_params().shape
+        (6, 6)
+        """
         names = self._headline.table().index
         matrix = covariance([part.intervals for part in self._headline.parts])
         return pd.DataFrame(matrix, names, names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The roles, strategy, first stage, headline effects and warnings, as a table."""
+        """The roles, strategy, first stage, headline effects and warnings, as a table.
+
+        Parameters
+        ----------
+        alpha
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            It prints, and has ``as_latex()`` and the other formats of an estimate.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> print(res.summary().as_text().splitlines()[0])
+        cipy: y ~ d | z + x1
+        """
         companions = partial(self.model.companion, self._fit)
         return self._headline.summary(alpha, comparators.familiar_line(self._headline, companions))
 
@@ -451,7 +1143,27 @@ class Results:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results, with the rows used and the draws, for ``cipy.load``."""
+        """Write the results, with the rows used and the draws, for ``cipy.load``.
+
+        Parameters
+        ----------
+        path
+            The file. One that exists is replaced only once the new one is whole.
+
+        Returns
+        -------
+        None
+            Nothing.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.save("fit.cipy")
+        >>> cipy.load("fit.cipy").nobs
+        2000
+        """
         if not isinstance(path, (str, os.PathLike)):
             raise CipyError(f"path must be a file name, not {type(path).__name__}.")
         files.write(path, self._saved())

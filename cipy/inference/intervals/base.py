@@ -28,7 +28,25 @@ NULLS = {
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test's result. A small ``pvalue`` is evidence against ``null``."""
+    """A test's result. A small ``pvalue`` is evidence against ``null``.
+
+    Attributes
+    ----------
+    null
+        The hypothesis, in words.
+    statistic, pvalue
+        The test statistic, and its p-value.
+    method
+        How the p-value was found.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> res = cipy.fit(sim.formula, sim.data)
+    >>> res.ate().test("zero").pvalue < 0.05
+    True
+    """
 
     null: str
     statistic: float

@@ -32,6 +32,19 @@ class ComplierResults(Results):
         """Test that, within each treatment level, the outcome is independent of the instrument.
 
         It is if the treatment is exogenous given the covariates, and the instrument is valid.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data, method="late")
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.0
         """
         usable, name = self._estimator.testable(), self._design.treatment.name
         if not usable.any():

@@ -56,6 +56,14 @@ class ControlFunction(Model[ControlResults]):
         up to 100, and otherwise about 100 quantiles with the mass points.
     d_grid
         Doses: a count, or the points. The default is the deciles and quartiles.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate("continuous")
+    >>> model = cipy.ControlFunction.from_formula(sim.formula, sim.data, mesh=99)
+    >>> model.fit().ate().values.round(2)
+    array([1.05])
     """
 
     method = "control_function"

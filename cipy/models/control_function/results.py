@@ -39,6 +39,19 @@ class ControlResults(Results):
 
         It tests each control term's coefficient at the average regressors, at five points of the
         second stage.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate("continuous")
+        >>> res = cipy.fit(sim.formula, sim.data, method="control_function")
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.0
         """
         null = f"{self._design.treatment.name} is exogenous (the control does not move the outcome)"
         sample = self._fit.sample(self._estimator.selection())

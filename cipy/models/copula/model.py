@@ -85,6 +85,14 @@ class CopulaIV(Model[Results]):
     drift
         A stated departure from invariance. The atanh of the dependence moves by this multiple of
         the instrument's shift in the treatment's normal score.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> model = cipy.CopulaIV.from_formula(sim.formula, sim.data, y_grid=30)
+    >>> model.fit().ate().values.round(2)
+    array([1.04])
     """
 
     method = "copula"

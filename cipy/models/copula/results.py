@@ -110,8 +110,34 @@ class CopulaResults(Results):
         """Local dependence between Y(d) and the selection rank V, averaged over the covariates.
 
         It is positive where those more inclined to treatment have higher potential outcomes.
-        ``marginal=True`` gives that of the unconditional distribution, at V = ``v`` (Remark D.2).
-        Under ``restriction=`` it varies with the instrument, and ``z`` sets that to one value.
+
+        Parameters
+        ----------
+        y
+            Outcome values. The default is the thresholds from the 5th to the 95th percentile.
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+        marginal
+            Whether to give the dependence of the unconditional distribution.
+        v
+            The selection rank at which ``marginal=True`` is read.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+        z
+            One value of the instrument, under ``restriction=``.
+
+        Returns
+        -------
+        Estimate
+            Correlations, by dose and outcome value.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.dependence(0.5).values.round(2)
+        array([0.2, 0.5])
         """
         estimator, target = self._estimator, self._target("all", where, at)
         name, family = f"Local dependence ({estimator.dependence_name})", estimator.settings.copula
@@ -167,7 +193,21 @@ class CopulaResults(Results):
         return (position == interval - 1) * (1.0 - part) + (position == interval) * part
 
     def test_exogeneity(self) -> HypothesisTest:
-        """Test that the local dependence is zero at every dose and outcome."""
+        """Test that the local dependence is zero at every dose and outcome.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate()
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.01
+        """
         self._estimator.require_test("exogeneity")
         null = f"{self._design.treatment.name} is exogenous (local dependence is zero everywhere)"
         return replace(self.dependence().test("zero"), null=null)
@@ -177,6 +217,19 @@ class CopulaResults(Results):
 
         The model is fitted again at five thresholds, with the instrument as dummies or a spline.
         The test uses multiplier draws.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.test_overidentification().pvalue, 2)
+        0.98
         """
         estimator = self._overidentified()
         sample = self._fit.for_test(estimator).sample(estimator.moments())
@@ -210,6 +263,19 @@ class CopulaResults(Results):
         It is the one that brings the moments of ``test_overidentification`` nearest to zero. It
         rests on how outcomes curve with the instrument, and so is noisy: a yardstick for
         ``sensitivity``, and no estimate to fit with.
+
+        Returns
+        -------
+        Estimate
+            One row.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.suggested_drift().values.round(2)
+        array([0.04])
         """
         _robust(self._estimator, "suggested_drift()")
         estimator = self._overidentified()

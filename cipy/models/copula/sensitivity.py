@@ -23,7 +23,7 @@ Question = Callable[[Fit], Contents]
 
 DRIFTS = np.arange(-5, 6) / 10
 #: Draws are made at drifts about this far apart, and interpolated between.
-_NODE_GAP = 0.5
+_NODE_GAP = 0.25
 _SEARCH = (0.2, 0.5, 1.0, 1.5, 2.0, MAX_DRIFT)
 
 MEANING = (

@@ -27,6 +27,14 @@ class Exogenous(Model[Results]):
     interact
         Whether to interact the treatment with every covariate. A discrete treatment then has a
         separate equation for each level, as it does in the copula method.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate(rho=0.0)
+    >>> model = cipy.Exogenous.from_formula(sim.formula, sim.data)
+    >>> model.fit().ate().values.round(2)
+    array([1.08])
     """
 
     method = "exogenous"

@@ -55,6 +55,14 @@ class FuzzyCIC(Model[FuzzyResults]):
         The pairs of periods to compare: "consecutive", "all", or a list of pairs. "auto" is
         consecutive ones, but all in a gradual roll-out; under staggered adoption it follows each
         cohort from its last untreated period.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+    >>> model = cipy.FuzzyCIC.from_formula("ldurat ~ d | did(highearn, afchnge)", data)
+    >>> model.fit(reps=0).wald().values.round(2)
+    array([0.19, 0.19,  nan])
     """
 
     method = "fuzzy_cic"

@@ -56,7 +56,7 @@ class FuzzyResults(Results):
 
     @property
     def identification(self) -> str:
-        """ "point" or "bounds", as asked or as the pretest chose. Ties widen either."""
+        """Either "point" or "bounds", as asked or as the pretest chose. Ties widen either."""
         return "bounds" if self._fit.parameters["bounded"] else "point"
 
     @property
@@ -71,13 +71,40 @@ class FuzzyResults(Results):
         """Who is compared with whom: a row for each pair of periods, cell and direction of change.
 
         ``weight`` is the row's share of the compliers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each comparison.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> len(res.comparisons())
+        1
         """
         return describe.comparison_table(
             Weighted(self._estimator.comparisons, self._design.weights)
         )
 
     def first_stage(self) -> Estimate:
-        """The treatment rates of the controls and of the switching groups, before and after."""
+        """The treatment rates of the controls and of the switching groups, before and after.
+
+        Returns
+        -------
+        Estimate
+            A row for each side and period.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> res.first_stage().values.round(2)
+        array([0., 0., 0., 1.])
+        """
         estimator, layout = self._estimator, self._estimator.rates.layout
         periods = (
             ["before", "after"] if layout.nperiods > 2 else list(map(layout.period_name, (0, 1)))
@@ -117,9 +144,30 @@ class FuzzyResults(Results):
     ) -> Estimate:
         """The Wald-DID, the time-corrected and the changes-in-changes ratio, in this order.
 
-        ``numerator=True`` leaves them undivided. ``differences=True`` gives their differences, each
-        with its test. The last two ratios are the compliers' average effect only if the controls'
-        treatment rate is stable. If it is not, ``lower`` and ``upper`` bound that effect.
+        The last two are the compliers' average effect only if the controls' treatment rate is
+        stable. If it is not, ``lower`` and ``upper`` bound that effect.
+
+        Parameters
+        ----------
+        numerator
+            Whether to leave the ratios undivided by the change in the treatment.
+        differences
+            Whether to give the ratios' three differences, each with its test.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            Three rows.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> res.wald().values.round(2)
+        array([0.19, 0.19,  nan])
         """
         estimator, target = self._estimator, self._target(None, where, at)
         names, what = list(estimator.ratios), "Wald numerator" if numerator else "Wald ratio"
@@ -177,7 +225,6 @@ class FuzzyResults(Results):
         return self._ratio_intervals(self._fit.sample(estimator.pair_effects(sets), target)), values
 
     def cohort_effects(self, *, where: str | None = None) -> Estimate:
-        """Each cohort's average effect over its treated periods, under staggered adoption."""
         target, estimator = self._target(None, where, None), self._estimator
         intervals, starts = self._by_pairs(
             "cohort_effects", estimator.rates.pairs[:, 0], target, equal=False
@@ -196,7 +243,27 @@ class FuzzyResults(Results):
         """The average effect by periods since the first treated one, under staggered adoption.
 
         Rows at negative times are placebos: each compares a period with the one before it.
-        ``before`` limits their number.
+
+        Parameters
+        ----------
+        before
+            The most periods before treatment to show. The default is all.
+
+        Returns
+        -------
+        Estimate
+            A row for each time since treatment.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> import numpy as np
+        >>> g, t = np.indices((3, 4, 50))[:2].reshape(2, -1)
+        >>> d = t >= np.array([2, 3, 9])[g]  # the third group is never treated
+        >>> y = np.random.default_rng(0).normal(d + t)
+        >>> res = cipy.fit("y ~ d | did(g, t)", {"y": y, "d": d, "g": g, "t": t}, reps=49)
+        >>> res.event_study().values.round(2)
+        array([0.36, 0.05, 1.07, 0.91])
         """
         estimator, target = self._estimator, self._estimator.headline
         elapsed = np.diff(estimator.rates.pairs)[:, 0] - 1
@@ -229,6 +296,26 @@ class FuzzyResults(Results):
         """Effects on the probability that the outcome lies in each interval between ``cuts``.
 
         An interval holds its upper end, and the first and the last are open-ended.
+
+        Parameters
+        ----------
+        cuts
+            Outcome values, in rising order.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each interval.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> len(res.probability_effects([0.7, 2.1]))
+        3
         """
         target, points = self._target(None, where, at), np.unique(numbers("cuts", cuts))
         reader = self._with_distributions("probability_effects")
@@ -254,8 +341,27 @@ class FuzzyResults(Results):
     ) -> HypothesisTest:
         """Test first-order stochastic dominance between the compliers' two distributions.
 
-        ``null`` is "treated" or "untreated", for the outcome that dominates, or "equal". A small
-        p-value rejects it. Evidence *for* dominance is to reject "equal" and one direction only.
+        Evidence *for* dominance is to reject "equal" and one direction only.
+
+        Parameters
+        ----------
+        null
+            "treated" or "untreated", for the outcome that dominates, or "equal".
+        where, at
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> data = cipy.datasets.load("injury").query("ky == 1").eval("d = highearn * afchnge")
+        >>> res = cipy.fit("ldurat ~ d | did(highearn, afchnge)", data, reps=49)
+        >>> round(res.test_dominance("equal").pvalue, 2)
+        0.82
         """
         hypothesis, claim = _DOMINANCE[check_choice("null", null, list(_DOMINANCE))]
         verdict = self.dte(where=where, at=at).test(hypothesis)
@@ -267,6 +373,27 @@ class FuzzyResults(Results):
         Each is the switching groups' mean outcome less what their controls predict for it, between
         two periods in which no treatment rate moved. It is zero if that ratio's model holds.
         Groups that later rise and those that later fall have rows of their own.
+
+        Parameters
+        ----------
+        lags
+            How many periods earlier to look.
+
+        Returns
+        -------
+        Estimate
+            ``.test()`` tests all rows at once.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> import numpy as np
+        >>> g, t = np.indices((3, 4, 50))[:2].reshape(2, -1)
+        >>> d = t >= np.array([2, 3, 9])[g]  # the third group is never treated
+        >>> y = np.random.default_rng(0).normal(d + t)
+        >>> res = cipy.fit("y ~ d | did(g, t)", {"y": y, "d": d, "g": g, "t": t}, reps=49)
+        >>> res.placebo().values.round(2)
+        array([-0.02, -0.02,  0.05])
         """
         given = np.ravel(np.array(lags, dtype=object))
         steps = list(dict.fromkeys(check_count("lags", lag, 1, 10_000) for lag in given))

@@ -29,6 +29,14 @@ class IVQR(Model[IVQRResults]):
         Outcome thresholds at which distributions are kept: a count, or the points.
     d_grid
         Default doses of a continuous treatment: a count, or the points.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate(strength=2.0)
+    >>> model = cipy.IVQR.from_formula(sim.formula, sim.data)
+    >>> model.fit().qte(0.5).values.round(2)
+    array([1.03])
     """
 
     method = "ivqr"

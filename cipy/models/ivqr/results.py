@@ -48,6 +48,26 @@ class IVQRResults(Results):
         """The coefficient process, for all ``terms`` or those named.
 
         The treatment's coefficient is its quantile effect *given the covariates*.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        terms
+            The names of the terms to give. The default is all.
+
+        Returns
+        -------
+        Estimate
+            A row for each term and quantile.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data, method="ivqr")
+        >>> res.coefficients(0.5, "d").values.round(2)
+        array([1.])
         """
         design = self._design
         sample, rows = coefficient_table(
@@ -63,8 +83,28 @@ class IVQRResults(Results):
     def test_effect(self, value: ArrayLike = 0.0, quantile: float = 0.5) -> HypothesisTest:
         """Test that the treatment's coefficient at a quantile is ``value``.
 
-        The test keeps its size however weak the instruments are, and needs no draws. With several
-        terms in the treatment, give one value for each, or one for all.
+        The test keeps its size however weak the instruments are, and needs no draws.
+
+        Parameters
+        ----------
+        value
+            The coefficient under the null. With several terms in the treatment, one for each, or
+            one for all.
+        quantile
+            One level between 0 and 1.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data, method="ivqr")
+        >>> round(res.test_effect(1.0).pvalue, 2)
+        0.96
         """
         names, test = self._design.treatment_terms.names, self._estimator.score_test
         level, values = (
@@ -87,9 +127,29 @@ class IVQRResults(Results):
     ) -> pd.DataFrame:
         """The treatment's coefficients that ``test_effect`` does not reject, at each quantile.
 
-        Each row is one piece of a set, from ``lower`` to ``upper``. With weak instruments a set
-        can have several pieces, and infinite ends. An empty set has NaN for both. ``points`` is
-        the size of the grid that is searched; a piece that lies between two of them is missed.
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        alpha
+            One less the level of the intervals.
+        points
+            The size of the grid that is searched. A piece that lies between two points is missed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row is one piece of a set, from ``lower`` to ``upper``. With weak instruments a set
+            can have several pieces, and infinite ends. An empty set has NaN for both.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.0)
+        >>> res = cipy.fit(sim.formula, sim.data, method="ivqr")
+        >>> res.confidence_set(0.5)[["lower", "upper"]].round(1)
+           lower  upper
+        0    0.8    1.2
         """
         names, test = self._design.treatment_terms.names, self._estimator.score_test
         if len(names) > 1:

@@ -26,6 +26,14 @@ class LATE(Model[ComplierResults]):
     between
         The two instrument values between which compliers change their treatment. The default is
         the two with the least and the most treatment, of those with 20 rows or more.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> model = cipy.LATE.from_formula(sim.formula, sim.data)
+    >>> model.fit().ate().values.round(2)
+    array([1.05])
     """
 
     method = "late"

@@ -67,6 +67,14 @@ class RotatedQR(Model[RotatedResults]):
         levels themselves.
     y_grid
         Outcome thresholds at which distributions are kept: a count, or the points.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate(strength=2.5)
+    >>> model = cipy.RotatedQR.from_formula(sim.formula, sim.data)
+    >>> model.fit().ate().values.round(2)
+    array([1.03])
     """
 
     method = "rotated_qr"

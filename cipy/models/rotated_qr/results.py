@@ -60,7 +60,28 @@ class RotatedResults(Results):
         return replace(target, population="all")
 
     def coefficients(self, quantiles: ArrayLike | None = None, terms: Any = None) -> Estimate:
-        """Each arm's coefficient process beta_d(quantile), for all ``terms`` or those named."""
+        """Each arm's coefficient process beta_d(quantile), for all ``terms`` or those named.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        terms
+            The names of the terms to give. The default is all.
+
+        Returns
+        -------
+        Estimate
+            A row for each arm, term and quantile.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.coefficients(0.5, "x1").values.round(2)
+        array([0.47, 0.5 ])
+        """
         sample, rows = coefficient_table(
             self._fit.sample(self._estimator.stored("process")),
             self._estimator.settings.levels,
@@ -84,9 +105,28 @@ class RotatedResults(Results):
     ) -> Estimate:
         """Each arm's dependence between the outcome's rank and the selection rank.
 
-        ``measure`` is the family's own "parameter", or "spearman", which compares across families
-        and is also what a Bernstein copula reports. With ``dependence=``, it is the copula at the
-        mean covariates of those chosen by ``where`` and ``at``.
+        With ``dependence=``, it is the copula at the mean covariates of those chosen.
+
+        Parameters
+        ----------
+        measure
+            The family's own "parameter", or "spearman", which compares across families and is also
+            what a Bernstein copula reports.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each arm.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.copula("spearman").values.round(2)
+        array([0.4 , 0.48])
         """
         family, (sample, target) = self._estimator.family, self._copulas(where, at)
         own = check_choice("measure", measure, ["parameter", "spearman"]) == "parameter"
@@ -107,7 +147,30 @@ class RotatedResults(Results):
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """Each arm's copula, P(outcome's rank <= quantile, selection rank <= v), at every pair."""
+        """Each arm's copula, P(outcome's rank <= quantile, selection rank <= v), at every pair.
+
+        Parameters
+        ----------
+        quantiles
+            Ranks of the outcome.
+        v
+            Selection ranks.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each arm and pair.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.copula_function(0.5, 0.5).values.round(2)
+        array([0.32, 0.33])
+        """
         ranks, selection = probabilities("quantiles", quantiles), probabilities("v", v)
         if len(ranks) * len(selection) > MAX_POINTS:
             raise CipyError(f"quantiles and v make over {MAX_POINTS:,} pairs. Use fewer points.")
@@ -121,6 +184,19 @@ class RotatedResults(Results):
         """Test that each arm's rank is unrelated to selection, at all covariate values.
 
         A Bernstein copula is tested through its Spearman's rho.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.0
         """
         sample = self._fit.sample(self._estimator.stored("copula"))
         whiten = self._estimator.whiten
@@ -137,7 +213,6 @@ class RotatedResults(Results):
         at: At = None,
         by: By = None,
     ) -> Estimate:
-        """The marginal treatment effect. Those with low ``resistance`` are the first treated."""
         return marginal_effects(self._reader, resistance, where, at, self._extrapolated())
 
     def _extrapolated(self) -> tuple[str]:
@@ -158,6 +233,26 @@ class RotatedResults(Results):
 
         "rank invariance" is the effect if both potential outcomes had the treated one's copula.
         "excess selection" is the rest, and is zero when the two copulas are equal.
+
+        Parameters
+        ----------
+        resistance
+            Values between 0 and 1 of one less the selection rank.
+        where, at, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            A row for each part and resistance.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.mte_decomposition(0.5).values.round(2)
+        array([0.98, 0.  ])
         """
         target = self._target("all", where, at)
         points = read_resistances(resistance)
@@ -183,6 +278,29 @@ class RotatedResults(Results):
         """Bounds on each potential outcome's quantiles, or with ``effect=True`` on their gap.
 
         They need the instrument to be valid, and assume no copula and no quantile model.
+
+        Parameters
+        ----------
+        quantiles
+            Levels between 0 and 1. The default runs from 0.1 to 0.9.
+        effect
+            Whether to bound the quantile effect.
+        where, by
+            Whom it is about: see :class:`~cipy.Results`.
+
+        Returns
+        -------
+        Estimate
+            The bounds are the columns ``lower`` and ``upper`` of its frame.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
+        >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
+        >>> res.frechet_bounds(0.5, effect=True).to_frame()[["lower", "upper"]].round(1)
+           lower  upper
+        0    0.7    1.8
         """
         levels = QUANTILES if quantiles is None else probabilities("quantiles", quantiles)
         target, outcome = self._subgroup(where, None), self._design.outcome

@@ -56,6 +56,14 @@ class SieveIV(Model[SieveResults]):
     y_grid, d_grid
         The default outcomes and doses of the results: a count, or the points. They do not
         change the fit, and any others can be asked for.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate("continuous", covariates=0)
+    >>> model = cipy.SieveIV.from_formula(sim.formula, sim.data)
+    >>> model.fit(reps=0).ate().values.round(2)
+    array([1.03])
     """
 
     method = "sieve"

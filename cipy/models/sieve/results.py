@@ -86,6 +86,19 @@ class SieveResults(Results):
         ``unobservable`` is u, and ``rank`` is its rank given the covariates: the quantile of the
         potential outcome that the row holds at every dose. ``treatment_rank`` is the treatment's
         rank given the instruments and covariates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row used.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate("continuous", covariates=0)
+        >>> res = cipy.fit(sim.formula, sim.data, method="sieve", reps=0)
+        >>> list(res.ranks())
+        ['unobservable', 'rank', 'treatment_rank']
         """
         sieve, design = self._estimator, self._design
         u = sieve.form.unobservables(self._fit.parameters["theta"])
@@ -101,6 +114,24 @@ class SieveResults(Results):
 
         ``statistic`` is the robust F for the instrument's effect on P(D <= d). ``overlap`` says
         whether the dose occurs at two instrument values. ``holds`` asks for that, and F over 10.
+
+        Parameters
+        ----------
+        d
+            Levels or doses of the treatment. The default is the fitted ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cell and dose.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate("continuous", covariates=0)
+        >>> res = cipy.fit(sim.formula, sim.data, method="sieve", reps=0)
+        >>> res.rank_condition(0.5)["holds"].tolist()
+        [True]
         """
         doses = self._estimator.doses if d is None else read_doses(self._estimator, d)
         return self._estimator.rank_condition.table(doses)

@@ -19,6 +19,14 @@ class TwoStageLeastSquares(Model[TwoStageResults]):
 
     ``ate()`` is the treatment's coefficient. Standard errors are robust to heteroskedasticity, or
     clustered if ``cluster`` is given.
+
+    Examples
+    --------
+    >>> import cipy
+    >>> sim = cipy.simulate()
+    >>> model = cipy.TwoStageLeastSquares.from_formula(sim.formula, sim.data)
+    >>> model.fit().ate().values.round(2)
+    array([1.05])
     """
 
     method = "2sls"

@@ -53,13 +53,41 @@ class TwoStageResults(Results):
     _estimator: TwoStageEstimator
 
     def test_exogeneity(self) -> HypothesisTest:
-        """Test that least squares is consistent too: the robust Durbin-Wu-Hausman regression."""
+        """Test that least squares is consistent too: the robust Durbin-Wu-Hausman regression.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3)
+        >>> res = cipy.fit(sim.formula, sim.data, method="2sls")
+        >>> round(res.test_exogeneity().pvalue, 2)
+        0.0
+        """
         null = f"{self._design.treatment.name} is exogenous (least squares is consistent)"
         method = "robust F of the first-stage residuals in the outcome equation"
         return HypothesisTest(null, *self._estimator.exogeneity(), method)
 
     def test_overidentification(self) -> HypothesisTest:
-        """Hansen's J test. Effects that differ between people can also make it reject."""
+        """Hansen's J test. Effects that differ between people can also make it reject.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``pvalue`` is small when the data are against its ``null``.
+
+        Examples
+        --------
+        >>> import cipy
+        >>> sim = cipy.simulate(instrument_values=3)
+        >>> res = cipy.fit("y ~ x1 + [d ~ C(z)]", sim.data, method="2sls")
+        >>> round(res.test_overidentification().pvalue, 2)
+        0.89
+        """
         null = "every instrument term gives the same coefficients"
         outcome = self._estimator.overidentification(self._fit.parameters)
         return HypothesisTest(null, *outcome, "Hansen's J, against the chi-squared distribution")

@@ -61,7 +61,7 @@ def test_an_ordered_treatment_gives_the_effect_of_a_step_in_its_own_units():
 
 def test_an_ordered_treatments_assumptions_are_checked():
     data = schooling(20_000, 1)
-    spread = data["d"].map({0: 0, 1: 0, 2: 2, 3: 4, 4: 4})
+    spread = data["d"].map({0: 0, 1: 0, 2: 2, 3: 4, 4: 4}).where(data.index % 2 == 0, data["d"])
     later = data["t"] == 1
     assert "stable controls" in failed(
         fit(data.assign(d=spread.where(later & (data["g"] == 0), data["d"])))
