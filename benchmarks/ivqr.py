@@ -66,7 +66,7 @@ def robust(name: str, seed: int) -> list[bool]:
     return [*covers, res.test_effect(0.0).pvalue < 0.05]
 
 
-def refitted(name: str, reps: int, effects: Any, seed: int) -> list[float]:
+def drawn(name: str, reps: int, effects: Any, seed: int) -> list[float]:
     """The bias at the median, and the coverage of bootstrap intervals and bands."""
     formula, data, cluster = sample(seed, **DESIGNS[name])
     res = cipy.fit(formula, data, method="ivqr", cluster=cluster, reps=reps, seed=seed, n_jobs=1)
@@ -88,7 +88,7 @@ def main() -> None:
     """Print both tables."""
     parser = arguments(__doc__, samples=100)
     parser.add_argument("--sets", type=int, default=500, help="samples for the confidence sets")
-    parser.add_argument("--reps", type=int, default=99, help="bootstrap draws in each sample")
+    parser.add_argument("--reps", type=int, default=999, help="bootstrap draws in each sample")
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=REFITTED)
     options = parser.parse_args()
     if options.sets:
@@ -99,7 +99,7 @@ def main() -> None:
     if options.samples:
         rows = []
         for name in options.designs:
-            study = partial(refitted, name, options.reps, true_effects(**doses(name)))
+            study = partial(drawn, name, options.reps, true_effects(**doses(name)))
             rows.append([name, *np.mean(replicate(study, options.samples, options.jobs), axis=0)])
         headers = ["design", "bias", "coefficient", "its band", "QTE", "its band", "ATE"]
         title = f"Coverage of the 95% bootstrap, {options.samples} samples, {options.reps} draws"

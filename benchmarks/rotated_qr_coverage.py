@@ -48,7 +48,7 @@ def main() -> None:
     """Print a row for each design."""
     parser = arguments(__doc__, samples=200)
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
-    parser.add_argument("--reps", type=int, default=99, help="bootstrap draws in each sample")
+    parser.add_argument("--reps", type=int, default=999, help="bootstrap draws in each sample")
     options, rows = parser.parse_args(), []
     for name in options.designs:
         found = replicate(partial(one_sample, name, options.reps), options.samples, options.jobs)

@@ -1,4 +1,7 @@
-"""How each method's time and peak memory grow with the rows. Linux or macOS."""
+"""How each method's time and peak memory grow with the rows. Linux or macOS.
+
+The default method runs here, on every core. The table's cases run in workers, on one thread.
+"""
 
 import argparse
 import multiprocessing
@@ -81,10 +84,14 @@ def main() -> None:
         print(*rows[-1], file=sys.stderr)
     headers = ["method", "covariates", "seconds at a tenth", "seconds", "ratio", "peak GB"]
     show(f"Fit and summary, {given.rows:,} rows", headers, rows)
-    data = sample("binary", 10, given.rows)[1]
+    own, data = measure("binary", 10, given.rows, {}), sample("binary", 10, given.rows)[1]
     x = sm.add_constant(data.drop(columns=["y", "d"]))
     probit = seconds(lambda: sm.Probit(data["d"], x).fit(disp=0), 3)
-    show("One statsmodels probit of the binary treatment", ["seconds"], [[probit]])
+    show(
+        "The default, and one statsmodels probit",
+        ["seconds", "peak GB", "probit"],
+        [[*own, probit]],
+    )
 
 
 if __name__ == "__main__":

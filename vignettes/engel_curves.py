@@ -22,7 +22,7 @@ doses = np.quantile(data["logexp"], [0.1, 0.25, 0.5, 0.75, 0.9], method="inverte
 
 def fit_all(terms: str, **options: object) -> dict:
     """Both goods by both regressions, each with 599 mesh points and 199 draws."""
-    options |= {"method": "control_function", "mesh": 599, "reps": 199, "d_grid": doses}
+    options |= {"method": "control_function", "mesh": 599, "d_grid": doses}
     return {
         f"{good}, {regression}": cipy.fit(
             f"{good} ~ {terms} | logwages + nkids", data, regression=regression, **options

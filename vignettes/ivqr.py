@@ -11,7 +11,7 @@ import cipy
 
 data = cipy.datasets.load("k401ksubs")
 formula = "nettfa ~ p401k | e401k + inc + I(inc**2) + age + marr + fsize"
-res = cipy.fit(formula, data, method="ivqr", reps=99)
+res = cipy.fit(formula, data, method="ivqr")
 print(res.coefficients([0.1, 0.5, 0.9], "p401k"))
 ax = res.coefficients(terms="p401k").plot()
 

@@ -14,7 +14,7 @@ import cipy
 
 data = cipy.datasets.load("card")
 formula = "lwage ~ I(educ > 12) | nearc4 + age + black + south + smsa"
-res = cipy.fit(formula, data, method="rotated_qr", reps=99)
+res = cipy.fit(formula, data, method="rotated_qr")
 print(res.copula())
 print(res.mte([0.25, 0.5, 0.75]))
 
@@ -41,7 +41,7 @@ rho = np.where(college, 0.6, -0.2)
 wage = 2 + 0.3 * college + 0.4 * (rho * taste + np.sqrt(1 - rho**2) * luck)
 economy = pd.DataFrame({"wage": wage, "college": college, "grant": grant})
 
-res = cipy.fit("wage ~ college | grant", economy, method="rotated_qr", reps=99)
+res = cipy.fit("wage ~ college | grant", economy, method="rotated_qr")
 print(res.copula())
 for population in ("all", "treated", "untreated"):
     print(f"{population:>10}: {res.ate(population=population).values[0]:.2f}")

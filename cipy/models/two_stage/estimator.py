@@ -33,6 +33,10 @@ def _cross(left: Array, right: Array, weights: Array) -> Array:
     return cross_product(left, right, weights) / weights.sum()
 
 
+def _totals(blocks: list[Array], weights: Array) -> Array:
+    return np.concatenate([weights @ block for block in blocks])
+
+
 class TwoStageEstimator(Estimator):
     """y = x'b + (terms in the treatment)'c + u, with u uncorrelated with x and the instruments."""
 
@@ -74,9 +78,12 @@ class TwoStageEstimator(Estimator):
         return np.linalg.lstsq(next(sides), next(sides), rcond=1e-11)[0]
 
     @cached_property
-    def _fitted(self) -> Array:
-        """The orthonormal regressors as the first stage predicts them."""
-        return self._coordinates[0] @ self._projection(self.design.weights)
+    def _sandwich(self) -> Array:
+        """Coefficients by orthonormal instruments: the map from their scores to its influence."""
+        (instruments, _, transform), weights = self._coordinates, self.design.weights
+        projection = self._projection(weights)
+        fitted = projection.T @ cross_product(instruments, instruments, weights) @ projection
+        return transform @ np.linalg.solve(fitted, projection.T)
 
     def solve(
         self, weights: Array, start: Parameters | None = None, noise: Noise | None = None
@@ -104,12 +111,11 @@ class TwoStageEstimator(Estimator):
 
     def _score_influence(self, parameters: Parameters, directions: Array) -> Influence:
         """The influence of some combinations of the coefficients."""
-        fitted, residuals = self._fitted, self.residuals(parameters)
-        bread = self._coordinates[2] @ np.linalg.inv(
-            cross_product(fitted, fitted, self.design.weights)
+        instruments, residuals = self._coordinates[0], self.residuals(parameters)
+        loadings = (directions @ self._sandwich).T
+        return Influence(
+            len(directions), lambda r: residuals[r, None] * (instruments[r] @ loadings)
         )
-        loadings = (directions @ bread).T
-        return Influence(len(directions), lambda r: residuals[r, None] * (fitted[r] @ loadings))
 
     def coefficients(self) -> Functional:
         """The outcome equation's coefficients."""
@@ -126,15 +132,15 @@ class TwoStageEstimator(Estimator):
     def coefficient_labels(self) -> pd.DataFrame:
         return pd.DataFrame({"term": self.names})
 
-    def _loadings(self, target: Target, doses: Array, contrast: Array) -> tuple[Array, Array]:
-        """Each covariate-side column of the rows, and each output's multiple of that column."""
+    def _loadings(self, target: Target, doses: Array, contrast: Array) -> tuple[list[Array], Array]:
+        """The rows' covariate-side columns, in blocks, and each output's multiple of each."""
         design, block = target.design, target.design.treatment_terms
         bases = contrast @ np.array([self.design.dose_base(dose) for dose in doses])
         multiples = [
             np.outer(contrast.sum(axis=1), np.ones(self.split)),
             bases[:, block.pairs[:, 0]],
         ]
-        return np.hstack([design.x, block.modifier[:, block.pairs[:, 1]]]), np.hstack(multiples)
+        return [design.x, block.modifier[:, block.pairs[:, 1]]], np.hstack(multiples)
 
     def means(self, doses: Array, contrast: Array) -> Functional:
         """Contrasts of the mean outcome at some doses, averaged over the covariates."""
@@ -151,13 +157,13 @@ class TwoStageEstimator(Estimator):
             columns, multiples = self._loadings(target, doses, contrast)
             if not (weights := target.weigh(weights)).any():
                 raise IdentificationError("The subgroup has no rows. Widen it.")
-            total = multiples @ (weights @ columns * parameters["outcome.coef"])
+            total = multiples @ (_totals(columns, weights) * parameters["outcome.coef"])
             return (total + levels * (weights @ effects(parameters))) / weights.sum()
 
         def influence(parameters: Parameters, target: Target) -> Influence:
             columns, multiples = self._loadings(target, doses, contrast)
             share = target.weigh(np.ones(design.nobs)) / target.weigh(design.weights).sum()
-            centre, own = (share * design.weights) @ columns, effects(parameters)
+            centre, own = _totals(columns, share * design.weights), effects(parameters)
             directions, own = multiples * centre, share * (own - (share * design.weights) @ own)
             if absorbed:
                 spread = absorbed.between(share)
@@ -167,7 +173,8 @@ class TwoStageEstimator(Estimator):
             slopes = (multiples * parameters["outcome.coef"]).T
 
             def rows(chosen: Array) -> Array:
-                averaging = share[chosen, None] * ((columns[chosen] - centre) @ slopes)
+                centred = np.hstack([block[chosen] for block in columns]) - centre
+                averaging = share[chosen, None] * (centred @ slopes)
                 return averaging + np.outer(own[chosen], levels) + fitting.rows(chosen)
 
             return Influence(len(multiples), rows)
@@ -249,7 +256,9 @@ class TwoStageEstimator(Estimator):
     def exogeneity(self) -> tuple[float, float]:
         """The F statistic and p-value of the first-stage residuals in the outcome equation."""
         design, regressors = self.design, self._coordinates[1]
-        rest = (regressors - self._fitted)[:, self.split :]
+        rest = (regressors - self._coordinates[0] @ self._projection(self.design.weights))[
+            :, self.split :
+        ]
         rest = rest[:, np.abs(rest).max(axis=0) > _UNRELATED]
         matrix = np.hstack([regressors, rest])
         matrix = matrix @ Basis(matrix, design.weights).transform
