@@ -52,6 +52,6 @@ res.plot("qte")
 #
 # - Each level or dose is identified on its own, so an effect is as good as the instrument's pull
 #   *there*. A large overall F does not guarantee that.
-# - The outcome model is linear in `logexp` on the probit scale. `bs(logexp, df=4)` relaxes that.
+# - The outcome model is a spline in `logexp` on the probit scale, and intervals take it as right.
 # - cipy refuses doses outside its grid, and does not extrapolate to them.
 # - Earnings are a valid instrument only if they are unrelated to the taste for food.

@@ -28,9 +28,10 @@ print(res.summary())
 res.plot("qte")
 
 # %% [markdown]
-# Market shares change little within a route, so the intervals are wide. Leaving the route effects
-# out gives narrower ones, but answers another question: it compares concentrated routes with
-# others, which differ in more than their fares.
+# Market shares change little within a route. So the intervals are wide, and the fit warns that the
+# instrument says little about selection: these data cannot show how demand's elasticity differs
+# across quantiles. Leaving the route effects out gives a clear number, but it compares concentrated
+# routes with others, which differ in more than their fares.
 
 # %%
 pooled = cipy.fit("lpassen ~ ldist | year | lfare ~ concen", data, method="2sls", cluster="id")

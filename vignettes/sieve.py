@@ -46,7 +46,7 @@ comparison.plot("asf")
 # %% [markdown]
 # All three find that food is a necessity: spending 10% more lowers its share by 0.8 to 1
 # percentage point, and by more where the share is high. The sieve's curve is a little steeper in
-# the middle, which its cubic allows and the other two, linear in `logexp` here, do not. It pays
+# the middle, which its cubic allows and the control function, linear in `logexp`, does not. It pays
 # with larger standard errors.
 #
 # ## A form of your own
