@@ -12,7 +12,7 @@ _PER_GB = {
     "design": 15_000_000,
     "draws": 7_500_000,
     "refits": 60_000_000,
-    "equations": 7_500_000,
+    "equations": 3_000_000,
     "grid": 125_000,
 }
 _USUAL_GB = 4.0

@@ -187,7 +187,7 @@ class Equations:
             step = np.hstack([local.step - np.einsum("jar,jr->ja", local.offset, move), move])
             step /= np.maximum(np.linalg.norm(step, axis=1) / reach, 1.0)[:, None]
             # Where steps shrink fast, the one after this would be far inside the tolerance.
-            shrinking = np.where(earlier > 0.0, lengths / np.maximum(earlier, 1e-300), 1.0)
+            shrinking = np.where(earlier > 0.0, lengths / np.maximum(earlier, 1e-100), 1.0)
             done = lengths * np.where((shrinking < 0.1) & (damping == 1.0), 2.0 * shrinking, 1.0)
             moving = np.flatnonzero(done > tolerance)
             if not len(moving) or turn == _MAX_STEPS - 1:

@@ -15,6 +15,7 @@ from cipy.numerics.threads import added_up
 _ENTRIES = 1 << 15
 #: Up to this many columns, the products of all pairs are made once for every threshold.
 _NARROW = 48
+_NEGLIGIBLE = 1e-12
 
 
 class Sums(NamedTuple):
@@ -92,8 +93,15 @@ class Observations:
         regressors = self.columns[: self.split]
         if self.split <= min(_NARROW, 8 * len(slopes)):
             return slopes @ _pairs(regressors, self.weights).T
-        upper = _upper(self.split)
-        return np.array([((regressors * (s * self.weights)) @ regressors.T)[upper] for s in slopes])
+        (first, second), by_rows = _upper(self.split), np.ascontiguousarray(regressors.T)
+        pairs, places = np.empty((len(slopes), len(first))), first * self.split + second
+        for own, terms in zip(pairs, slopes * self.weights, strict=True):
+            # With many dummies most rows are far in a tail, where they add nothing.
+            rows = np.flatnonzero(terms > _NEGLIGIBLE * terms.max())
+            rooted = by_rows[rows]
+            rooted *= np.sqrt(terms[rows, None])
+            own[:] = (rooted.T @ rooted).take(places)
+        return pairs
 
     def _block_sums(self, thresholds: Array, at: Array, curved: Array) -> tuple[Array, ...]:
         chance, columns, own = (
