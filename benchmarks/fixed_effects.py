@@ -31,25 +31,22 @@ def bias(options: Any) -> None:
     show("Short panels", ["treatment", "groups", "rows each", "bias", "ate", "qte band"], rows)
 
 
-def _gap(kind: str, groups: int, size: int, seed: int) -> float:
+def _errors(kind: str, groups: int, size: int, seed: int) -> list[float]:
     data = grouped(groups, size, seed, kind)
-    absorbed, dummies = (
-        cipy.fit(FORMULA, data, absorb="g"),
-        cipy.fit(f"{FORMULA} + C(g)", data, reps=0),
-    )
-    return abs(absorbed.params.iloc[0] - dummies.params.iloc[0]) / absorbed.bse.iloc[0]
+    absorbed = cipy.fit(FORMULA, data, absorb="g", y_grid=30)
+    dummies = cipy.fit(f"{FORMULA} + C(g)", data, reps=0, y_grid=30)
+    return [absorbed.params.iloc[0] - 1.0, dummies.params.iloc[0] - 1.0, absorbed.bse.iloc[0]]
 
 
 def dummies(options: Any) -> None:
-    """The distance from the fit with dummies, in standard errors."""
+    """The bias beside that of the fit with dummies."""
     rows = []
     for kind in KINDS:
-        for groups, size in ((30, 300), (110, 100)):
-            gaps = replicate(partial(_gap, kind, groups, size), 4, options.jobs)
-            rows.append([kind, groups, size, np.mean(gaps), max(gaps)])
-    show(
-        "Against dummies, 4 samples", ["treatment", "groups", "rows each", "mean", "largest"], rows
-    )
+        for groups, size in ((30, 300), (90, 60)):
+            runs = replicate(partial(_errors, kind, groups, size), 20, options.jobs)
+            rows.append([kind, groups, size, *np.mean(runs, axis=0)])
+    headers = ["treatment", "groups", "rows each", "bias", "with dummies", "std err"]
+    show("Against dummies, 20 samples", headers, rows)
 
 
 def _two_way(shared: float, seed: int) -> list[float]:

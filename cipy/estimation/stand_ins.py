@@ -19,6 +19,9 @@ from cipy.numerics.linear import Basis, independent_columns
 #: Dummies are for factors with this many rows in each group on average, and no more levels or
 #: numbers in all than these.
 _DUMMY_ROWS, _MOST_DUMMIES, _MOST_NUMBERS = 50, 100, 5_000_000
+#: Their bias, in standard errors, grows as the root of the groups over the rows in each. So a
+#: group also needs this many rows for each group that there is.
+_ROWS_PER_GROUP = 4
 #: A fitted effect holds 1 / size of a row's own error. It is used if groups have the first number
 #: of rows on average, and in those groups that have the second.
 EFFECT_ROWS, _LEAST_ROWS = 20, 10
@@ -31,7 +34,7 @@ def _with_dummies(design: Design) -> list[int]:
     for k in np.argsort(levels, kind="stable"):
         total += levels[k]
         few = total <= _MOST_DUMMIES and total * design.nobs <= _MOST_NUMBERS
-        if few and design.nobs >= _DUMMY_ROWS * levels[k]:
+        if few and design.nobs >= max(_DUMMY_ROWS, _ROWS_PER_GROUP * levels[k]) * levels[k]:
             chosen.append(int(k))
     return chosen
 

@@ -121,3 +121,9 @@ def test_the_summary_counts_and_files_keep_them(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(cipy.CipyError, match=message):
         cipy.fit(FORMULA, DATA.assign(own=DATA["d"] + 2 * DATA["t"]), **options)
+
+
+def test_groups_that_outnumber_their_rows_get_no_dummies():
+    res = cipy.fit(FORMULA, grouped(90, 60, 0), absorb="g", y_grid=20)
+    assert "as dummies" not in words(res)
+    assert abs(res.params["ATE"] - 1.0) < 2.0 * res.bse["ATE"]
