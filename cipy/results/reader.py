@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from cipy._typing import Array
 from cipy.design.target import PEOPLE, Target
 from cipy.errors import CipyError, IdentificationError, Note
+from cipy.estimation.functionals import Functional
 from cipy.estimation.grids import neighbours, proper
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.intervals.inverted import Inversion, InvertedIntervals, on_mass_points
@@ -18,6 +19,7 @@ from cipy.inference.intervals.shares import (
     ShareIntervals,
     share_contrasts,
     size_ceilings,
+    within_reach,
 )
 from cipy.inference.sample import Sample
 from cipy.numerics.noise import Noise, Stream
@@ -67,12 +69,16 @@ class Reader:
         fit, estimator, grid = self.fit, self.estimator, self.estimator.doses
         estimator.require(target, doses)
         if estimator.exact_doses and not np.isin(doses, grid).all():
-            return fit.sample(estimator.cdf_at(doses), target, np.searchsorted(grid, doses))
+            return self._sample(estimator.cdf_at(doses), target, np.searchsorted(grid, doses))
         drawn = np.arange(len(grid))
         if estimator.multiplier and not self.design.treatment.discrete:
             drawn = fit.draws.covering(estimator, np.unique(neighbours(grid, doses)))
         cdf = estimator.cdf() if len(drawn) == len(grid) else estimator.cdf_at(grid[drawn])
-        return between_doses(fit.sample(cdf, target, drawn), grid[drawn], doses, shares=True)
+        return between_doses(self._sample(cdf, target, drawn), grid[drawn], doses, shares=True)
+
+    def _sample(self, cdf: Functional, target: Target, places: Array) -> Sample:
+        sample = self.fit.sample(cdf, target, places)
+        return sample if self.fit.legacy else within_reach(sample)
 
     def _proper(self, target: Target, doses: Array) -> Sample:
         """The distributions made monotone, with the draws' deviations as they were."""

@@ -127,3 +127,10 @@ def test_groups_that_outnumber_their_rows_get_no_dummies():
     res = cipy.fit(FORMULA, grouped(90, 60, 0), absorb="g", y_grid=20)
     assert "as dummies" not in words(res)
     assert abs(res.params["ATE"] - 1.0) < 2.0 * res.bse["ATE"]
+
+
+def test_a_separated_tail_does_not_swamp_the_error_of_a_mean():
+    """In this sample the lowest of 30 thresholds is all but separated by the dummies."""
+    data = grouped(30, 300, 10)
+    coarse, fine = (cipy.fit(FORMULA, data, absorb="g", y_grid=own) for own in (30, None))
+    assert_allclose(coarse.bse["ATE"], fine.bse["ATE"], rtol=0.25)

@@ -1,6 +1,7 @@
 """Intervals for distribution functions and their differences."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -135,3 +136,21 @@ def share_contrasts(
     high, low = intervals(contrast.argmax(axis=1)), intervals(contrast.argmin(axis=1))
     effects = shares.map(lambda own: contrast @ own)
     return ShareDifferenceIntervals(effects, high, low, contrast.max(axis=1, keepdims=True))
+
+
+def within_reach(cdf: Sample) -> Sample:
+    """Distributions whose linear draws are no wider than those of a probability can be.
+
+    A threshold that is all but separated can get an error over one half, which would swamp a mean.
+    It gets the whole width that its neighbours' intervals leave it.
+    """
+    if cdf.draws is None or cdf.refit:
+        return cdf
+    errors = cdf.draws.std(axis=0)
+    if not (wild := errors > 0.5).any():
+        return cdf
+    lower = np.maximum.accumulate(np.clip(cdf.value - 2.0 * errors, 0.0, 1.0), axis=-1)
+    upper = np.clip(cdf.value + 2.0 * errors, 0.0, 1.0)[..., ::-1]
+    width = np.abs(np.minimum.accumulate(upper, axis=-1)[..., ::-1] - lower)
+    scale = np.where(wild, np.minimum(width / np.maximum(errors, 0.5), 1.0), 1.0)
+    return replace(cdf, draws=cdf.value + scale * (cdf.draws - cdf.value))
