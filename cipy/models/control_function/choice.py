@@ -7,7 +7,8 @@ from cipy.design.design import Design
 from cipy.errors import DataError
 from cipy.estimation.flexible import net_of, normal_scores
 from cipy.models.control_function.basis import ControlBasis, Regressors
-from cipy.numerics.linear import Basis
+from cipy.numerics.binary import binary_path, tiled
+from cipy.numerics.linear import Basis, weighted_quantile
 
 #: From the plainest. An outcome that is linear in a heavy-tailed first-stage error is far from
 #: linear in that error's normal score, and no low power of the score follows it.
@@ -17,15 +18,34 @@ _IF_NORMAL = ("v", "poly(v, 3)")
 #: The gain in Schwarz's criterion for which a basis replaces a plainer one.
 _MARGIN = 10.0
 _ROWS_PER_COLUMN = 50
+#: A floor or a ceiling with this share of the outcomes bends their mean. Least squares would take
+#: that for a curve in the control, so logits judge such outcomes.
+_AT_A_BOUND = 0.05
+
+
+def _deviance(y: Array, basis: Array, weights: Array) -> float:
+    """That of logits at the outcome's quartiles, for each row and threshold."""
+    cuts = weighted_quantile(y, np.array([0.25, 0.5, 0.75]), weights)
+    cuts = np.unique(np.minimum(cuts, y[y < y.max()].max(initial=y.min())))
+    index = (
+        basis @ binary_path(tiled(basis), y, cuts, weights / weights.mean(), "logit").coefficients.T
+    )
+    losses = np.logaddexp(0.0, np.where(y[:, None] <= cuts, -index, index))
+    return 2.0 * float(np.average(losses.mean(axis=1), weights=weights))
 
 
 def _criterion(design: Design, rows: Array, matrix: Array) -> float:
     """Schwarz's criterion for the outcome's regression, with a loss that outliers do not rule."""
-    weights = design.weights[rows]
+    y, weights = design.y[rows], design.weights[rows]
     basis = matrix @ Basis(matrix, weights).transform
-    loss = np.average(np.abs(net_of(design.y[rows], basis, weights)), weights=weights)
+    if max(np.mean(y == y.min()), np.mean(y == y.max())) >= _AT_A_BOUND:
+        loss = _deviance(y, basis, weights)
+    else:
+        loss = 2.0 * np.log(
+            max(np.average(np.abs(net_of(y, basis, weights)), weights=weights), 1e-300)
+        )
     count = min(weights.sum() ** 2 / (weights @ weights), design.sampling.nunits)
-    return float(2.0 * count * np.log(max(loss, 1e-300)) + np.log(count) * basis.shape[1])
+    return float(count * loss + np.log(count) * basis.shape[1])
 
 
 def _looks_normal(residuals: Array, weights: Array) -> bool:

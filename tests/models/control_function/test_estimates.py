@@ -280,3 +280,12 @@ def test_what_is_not_identified_is_refused(drawn):
 def test_bad_options_are_refused(small, options, message):
     with pytest.raises(cipy.CipyError, match=message):
         fit(small, **options)
+
+
+def test_a_floor_in_the_outcome_is_not_taken_for_a_curve_in_the_control():
+    data = cipy.simulate("continuous", 3000, outcome="count", effect=2.0).data
+    chosen, plain = (
+        cipy.fit("y ~ d | z + x1", data, method="control_function", mesh=49, reps=0, control=own)
+        for own in (None, "v")
+    )
+    assert chosen.params.equals(plain.params)
