@@ -15,6 +15,8 @@ from cipy.models.fuzzy_cic.rates import Rates
 FALLING, UNUSED, RISING, CONTROL = -1, 0, 1, 2
 #: A step whose t statistic is clear by this much was not picked for its noise.
 _UNMISTAKABLE = 2.0
+#: By how much, in squared t statistics, steps must beat trends once their dates are paid for.
+_BETTER_FIT = 4.0
 
 
 def switching(roles: Array) -> Array:
@@ -102,6 +104,24 @@ def _note_close_calls(layout: Layout, margins: Array, notes: list[Note]) -> None
         )
 
 
+def _abrupt(steps: Rates, weights: Array, chosen: Array) -> bool:
+    """Whether one step in each of some groups fits their rates clearly better than a trend."""
+    layout, count = steps.layout, len(weights)
+    place = np.arange(count)[:, None]
+
+    def squares(own: Array) -> Array:
+        return steps.changes(layout.group_of, own, layout.ngroups).t ** 2
+
+    # These weights on the changes give the mean after a step, less the mean before it.
+    splits = (
+        np.minimum((place + 1) / (k + 1), (count - place) / (count - k)) for k in range(count)
+    )
+    step = np.max([squares(own * np.ones_like(weights)) for own in splits], axis=0)
+    trend = squares(weights)
+    moving = chosen & (np.maximum(step, trend) > steps.clear(layout.ngroups) ** 2)
+    return bool(np.sum((step - trend - 2.0 * np.log(count))[moving]) > _BETTER_FIT)
+
+
 def trends(steps: Rates, control: Any) -> Array:
     """For each group whose treatment rate moves gradually, by how far its t statistic is clear of
     chance, with the direction as its sign; for the others, zero.
@@ -120,6 +140,8 @@ def trends(steps: Rates, control: Any) -> Array:
         return np.sign(own) * np.maximum(np.abs(own) - steps.clear(layout.ngroups), 0.0)
 
     slow = margins(np.arange(layout.ngroups))
+    if slow.any() and _abrupt(steps, weights, jumps.sum(axis=0) == 0):
+        return np.zeros(layout.ngroups)
     if control is not None:  # groups that do not move clearly on their own may do so together
         named = named_controls(layout, control)
         rest = ~named & (slow == 0.0) & ~jumps.any(axis=0)

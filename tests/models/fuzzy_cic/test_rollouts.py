@@ -178,3 +178,8 @@ def test_each_has_draws_with_clusters_and_weights_and_survives_a_file(
     for call in (lambda r: r.wald(numerator=True), lambda r: r.first_stage()):
         pd.testing.assert_frame_equal(call(again).to_frame(), call(res).to_frame())
     assert res.plot().has_data()
+
+
+def test_steps_that_only_just_show_are_no_gradual_roll_out():
+    rates = [[0.2 + 0.25 * (t > g % 4) for t in range(3)] for g in range(32)]
+    assert "gradually" not in " ".join(fit(by_rates(rates, 8000, 0)).warnings)
