@@ -35,7 +35,9 @@ def true_copulas() -> design.Array:
 def one_sample(truth: design.Array, penalty: float, seed: int) -> tuple[Any, Any]:
     """Each family's column of Table 2, and the errors of the Gaussian parameters."""
     data = design.sample(2000, seed)
-    model = cipy.RotatedQR.from_formula(design.FORMULA, data, link="logit", mesh=9, penalty=penalty)
+    model = cipy.RotatedQR.from_formula(
+        design.FORMULA, data, link="logit", mesh=9, penalty=penalty, estimator="paper"
+    )
     fits = [model.fit(reps=0, **options) for options in COPULAS.values()]
     gaps = [np.abs(res.copula_function(GRID, GRID).values.reshape(2, -1) - truth) for res in fits]
     columns = [[gap[1].mean(), gap[1].max(), gap[0].mean(), gap[0].max()] for gap in gaps]
@@ -60,7 +62,9 @@ def table_two(samples: int, jobs: int, penalty: float) -> None:
 def large_sample(rows: int) -> None:
     """Print effects and bounds beside their true values."""
     data = design.sample(rows, 0)
-    res = cipy.fit(design.FORMULA, data, method="rotated_qr", link="logit", reps=0)
+    res = cipy.fit(
+        design.FORMULA, data, method="rotated_qr", link="logit", estimator="paper", reps=0
+    )
     table = [
         [f"average effect, {name}", truth, res.ate(population=name).values[0]]
         for name, truth in design.averages().items()
