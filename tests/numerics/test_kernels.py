@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
-from cipy.models.copula.likelihood import SelectedRows
+from cipy.models.copula.paper.likelihood import SelectedRows
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, likelihood, tiled
 from cipy.numerics.linear import Basis, distinct_rows, independent_columns, weighted_quantile

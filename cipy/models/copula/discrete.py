@@ -9,10 +9,10 @@ from cipy._typing import Array
 from cipy.design.target import Target
 from cipy.estimation.averages import Average, Index, constant
 from cipy.estimation.regressions import normal_average
-from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.ranking import Ranking
-from cipy.models.copula.selected import MAX_CUT, SelectedOutcome
+from cipy.models.copula.paper.likelihood_equation import MAX_CUT, SelectedOutcome
+from cipy.models.copula.robust.first_stage import Ranking
+from cipy.models.copula.robust.moment_equation import InstrumentedOutcome
 from cipy.numerics.local_copulas import EDGE, interval_mass
 
 LevelEquation = SelectedOutcome | InstrumentedOutcome

@@ -26,7 +26,7 @@ from cipy.formula.matrices import level_name
 from cipy.models.copula import checks
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.nearly_one_sided import Thin
+from cipy.models.copula.variants.nearly_one_sided import Thin
 from cipy.numerics.newton import Status
 
 

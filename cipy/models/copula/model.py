@@ -28,14 +28,23 @@ from cipy.limits import MAX_COLUMNS
 from cipy.models.base import Model
 from cipy.models.compliers.results import ComplierReader, ComplierResults
 from cipy.models.copula.estimator import CopulaSettings
+from cipy.models.copula.hausman import agreement_with_robust
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.nearly_one_sided import thin_side
-from cipy.models.copula.one_sided import OneSidedEstimator, forced_level, forcing_note
-from cipy.models.copula.paper import PaperEstimator
-from cipy.models.copula.restricted import AcrossOutcomes, PaperAcrossLevels, RobustAcrossLevels
+from cipy.models.copula.paper.estimator import PaperEstimator
 from cipy.models.copula.results import CopulaReader, CopulaResults
-from cipy.models.copula.robust import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator, Specification
-from cipy.models.copula.second_opinion import agreement_with_robust
+from cipy.models.copula.robust.estimator import (
+    MAX_DRIFT,
+    NEEDS_DEFAULTS,
+    RobustEstimator,
+    Specification,
+)
+from cipy.models.copula.variants.nearly_one_sided import thin_side
+from cipy.models.copula.variants.one_sided import OneSidedEstimator, forced_level, forcing_note
+from cipy.models.copula.variants.restricted import (
+    AcrossOutcomes,
+    PaperAcrossLevels,
+    RobustAcrossLevels,
+)
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 from cipy.results.fit import Fit
 from cipy.results.results import Results

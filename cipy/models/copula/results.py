@@ -28,11 +28,11 @@ from cipy.formula.matrices import value_text
 from cipy.inference.intervals.base import HypothesisTest, Intervals
 from cipy.inference.intervals.scales import ScaledIntervals
 from cipy.inference.sample import Sample
-from cipy.models.copula.anderson_rubin import AndersonRubinReader
 from cipy.models.copula.dependence import SCALES, error_floor
 from cipy.models.copula.estimator import CopulaEstimator
-from cipy.models.copula.robust import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator
-from cipy.models.copula.sensitivity import DRIFTS, MEANING, DriftPath, Question, suggested
+from cipy.models.copula.robust.anderson_rubin import AndersonRubinReader
+from cipy.models.copula.robust.estimator import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator
+from cipy.models.copula.robust.sensitivity import DRIFTS, MEANING, DriftPath, Question, suggested
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
 from cipy.report.labels import Labels

@@ -22,8 +22,8 @@ from cipy.estimation.averages import Average, Index, averaged, constant, identit
 from cipy.estimation.grids import neighbours
 from cipy.inference import multiplier
 from cipy.inference.intervals.base import Intervals, Limits
-from cipy.models.copula.instrumented import InstrumentedOutcome, OutcomeTerms
-from cipy.models.copula.robust import RobustEstimator
+from cipy.models.copula.robust.estimator import RobustEstimator
+from cipy.models.copula.robust.moment_equation import InstrumentedOutcome, OutcomeTerms
 from cipy.numerics.local_copulas import EDGE
 from cipy.numerics.newton import Status
 from cipy.numerics.threads import one_thread

@@ -14,12 +14,12 @@ from cipy.estimation.averages import Average, Index, averaged, constant, identit
 from cipy.estimation.checks import approach
 from cipy.estimation.flexible import AddedTerms, net_of
 from cipy.models.copula.discrete import Level
-from cipy.models.copula.doses import DoseColumns, DoseTerms, PooledDose, PooledSpearmanDose
 from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
-from cipy.models.copula.instrumented import InstrumentedOutcome, OutcomeTerms
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.moments import SLOPE_PRECISION
-from cipy.models.copula.ranking import Ranking, first_stage_knots
+from cipy.models.copula.robust.doses import DoseColumns, DoseTerms, PooledDose, PooledSpearmanDose
+from cipy.models.copula.robust.first_stage import Ranking, first_stage_knots
+from cipy.models.copula.robust.moment_equation import InstrumentedOutcome, OutcomeTerms
+from cipy.models.copula.robust.moments import SLOPE_PRECISION
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cipy._typing import Array
-from cipy.models.copula.ranks import Ranks
+from cipy.models.copula.robust.selection_probability import Ranks
 from cipy.numerics.jit import kernel
 from cipy.numerics.threads import added_up
 

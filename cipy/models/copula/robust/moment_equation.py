@@ -12,10 +12,10 @@ from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load, Rows
 from cipy.estimation.flexible import CURVE_RIDGE
 from cipy.estimation.regressions import CellRegression
-from cipy.models.copula.moments import Equations, Prior
-from cipy.models.copula.ranking import Ranking
-from cipy.models.copula.ranks import Ranks
-from cipy.models.copula.sums import Observations
+from cipy.models.copula.robust.first_stage import Ranking
+from cipy.models.copula.robust.moments import Equations, Prior
+from cipy.models.copula.robust.selection_probability import Ranks
+from cipy.models.copula.robust.sums import Observations
 from cipy.numerics.binary import slope_ridge
 from cipy.numerics.linear import Basis, add_product, blocks
 from cipy.numerics.local_copulas import LocalCopula
@@ -156,7 +156,9 @@ class InstrumentedOutcome(CellRegression):
 
     def _equations(self, rows: Observations, sample: Observations | None = None) -> Equations:
         held = bool(self.terms.tested)
-        return Equations(rows, self._ridge, 1e-12 if held else self.first.trust, held, sample)
+        return Equations(
+            rows, self._ridge, 1e-12 if held else self.first.weak_instrument_weight, held, sample
+        )
 
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None

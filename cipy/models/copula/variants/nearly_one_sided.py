@@ -15,8 +15,8 @@ from cipy.errors import Note
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load
 from cipy.estimation.estimator import Check
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.one_sided import level_counts, values_text
-from cipy.models.copula.selected import SelectedOutcome
+from cipy.models.copula.paper.likelihood_equation import SelectedOutcome
+from cipy.models.copula.variants.one_sided import level_counts, values_text
 from cipy.numerics.linear import blocks
 from cipy.numerics.newton import Status
 from cipy.numerics.noise import Noise

@@ -19,15 +19,19 @@ from cipy.estimation.functionals import Functional
 from cipy.formula.matrices import level_name
 from cipy.limits import MAX_COLUMNS
 from cipy.models.copula import checks
-from cipy.models.copula.across_levels import PooledOutcome, by_level, level_names
-from cipy.models.copula.across_outcomes import SteadyDependence, SteadyOutcome, knots
 from cipy.models.copula.discrete import Level, LevelEquation
 from cipy.models.copula.estimator import CopulaEstimator, CopulaSettings
-from cipy.models.copula.instrumented import OutcomeTerms
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.paper import PaperEstimator
-from cipy.models.copula.robust import RobustEstimator
-from cipy.models.copula.selected import MAX_CUT
+from cipy.models.copula.paper.estimator import PaperEstimator
+from cipy.models.copula.paper.likelihood_equation import MAX_CUT
+from cipy.models.copula.robust.estimator import RobustEstimator
+from cipy.models.copula.robust.moment_equation import OutcomeTerms
+from cipy.models.copula.variants.across_levels import PooledOutcome, by_level, level_names
+from cipy.models.copula.variants.across_outcomes import (
+    OutcomeInvariantDependence,
+    SteadyOutcome,
+    knots,
+)
 from cipy.numerics import normal
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import EDGE, LOCAL_COPULAS
@@ -303,7 +307,7 @@ class AcrossOutcomes(RestrictedEstimator, PaperEstimator):
                 f"{MAX_COLUMNS // len(own)} covariate columns, not {design.x.shape[1]}. Use fewer."
             )
         where, how = (self.first, number, rows), (self.copula, self.g, self.g_names)
-        steady = SteadyDependence(
+        steady = OutcomeInvariantDependence(
             f"dependence at {label}", *where, own, *how, self.settings.penalty
         )
         outcome = SteadyOutcome(steady, f"outcome at {label}", *where, self.thresholds, *how)

@@ -18,9 +18,9 @@ from cipy.estimation.flexible import (
     spline_knots,
 )
 from cipy.formula.matrices import level_name
-from cipy.models.copula.instrumented import InstrumentedOutcome
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.ranking import HEAP
+from cipy.models.copula.robust.first_stage import HEAP
+from cipy.models.copula.robust.moment_equation import InstrumentedOutcome
 from cipy.models.copula.spearman import Chances, SpearmanForm
 from cipy.numerics import normal
 from cipy.numerics.linear import Basis

@@ -11,12 +11,17 @@ from cipy.design.target import Target
 from cipy.estimation.averages import Average, averaged
 from cipy.estimation.checks import approach
 from cipy.estimation.regressions import Probit
-from cipy.models.copula.continuous import GaussianDose, SpearmanDose, outcome_matrix, outcome_names
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.nearly_one_sided import ThinOutcome
-from cipy.models.copula.selected import SelectedOutcome
+from cipy.models.copula.paper.continuous import (
+    GaussianDose,
+    SpearmanDose,
+    outcome_matrix,
+    outcome_names,
+)
+from cipy.models.copula.paper.likelihood_equation import SelectedOutcome
+from cipy.models.copula.variants.nearly_one_sided import ThinOutcome
 from cipy.numerics.local_copulas import LOCAL_COPULAS
 
 _ALGORITHMS = {

@@ -1,6 +1,6 @@
 """Distribution regression under selection, with the dependence learned from instruments alone.
 
-At each threshold, with e = 1{Y <= y} - P(Y <= y | row) as in ``ranks``,
+At each threshold, with e = 1{Y <= y} - P(Y <= y | row) as in ``selection_probability``,
 
     sum(weight * regressors * e) = 0    sets the index's coefficients, and
     sum(weight * instruments * e) = 0   sets the dependence's, as nearly as their prior allows.
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cipy._typing import Array
-from cipy.models.copula.sums import Observations
+from cipy.models.copula.robust.sums import Observations
 from cipy.numerics import normal
 from cipy.numerics.binary import mark_separated
 from cipy.numerics.local_copulas import EDGE
@@ -120,7 +120,7 @@ class Equations:
 
     rows: Observations
     ridge: Array  #: on each regressor's coefficient
-    trust: float = 1.0  #: the weight of the instruments' moments against the prior
+    weak_instrument_weight: float = 1.0  #: the weight of the instruments' moments against the prior
     held: bool = False  #: whether the dependence stays where it starts
     #: Of many rows, a weighted sample that gives the start at far less cost.
     sample: Observations | None = None
@@ -150,10 +150,12 @@ class Equations:
         # Fitting the index absorbs part of each instrument's moment. What is left is ``net``.
         net = np.concatenate([-absorbed, np.tile(np.eye(extra), (count, 1, 1))], axis=1)
         slopes, variance = net.swapaxes(1, 2) @ by_terms, variances[:, 0] + 1e-3 * np.eye(extra)
-        weighted = self.trust * np.linalg.solve(variance, slopes)
+        weighted = self.weak_instrument_weight * np.linalg.solve(variance, slopes)
         loadings, precision = net @ weighted, slopes.swapaxes(1, 2) @ weighted
         first = weighted[:, :, 0]
-        shown = np.einsum("ja,jab,jb->j", first, variances[:, 1], first) / self.trust
+        shown = (
+            np.einsum("ja,jab,jb->j", first, variances[:, 1], first) / self.weak_instrument_weight
+        )
         unseen = np.maximum(1.0 - shown / np.maximum(precision[:, 0, 0], 1e-300), 0.0)
         score = np.einsum("ja,jar->jr", moments, loadings)
         return Expansion(jacobian, step[:, :, 0], offset, loadings, score, precision, unseen)

@@ -12,7 +12,7 @@ from cipy.errors import CipyError, Note, quiet
 from cipy.inference.draws import Multipliers
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.sample import Sample
-from cipy.models.copula.robust import MAX_DRIFT, RobustEstimator
+from cipy.models.copula.robust.estimator import MAX_DRIFT, RobustEstimator
 from cipy.numerics.newton import Status
 from cipy.numerics.threads import one_thread
 from cipy.results.contents import Contents, stacked

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load, Rows
 from cipy.estimation.regressions import CellRegression, Probit, directions
-from cipy.models.copula.likelihood import SelectedRows
+from cipy.models.copula.paper.likelihood import SelectedRows
 from cipy.numerics.linear import Basis, add_product, blocks
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.noise import Noise

@@ -16,8 +16,8 @@ from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load
-from cipy.models.copula.likelihood import TINY, SelectedRows
-from cipy.models.copula.selected import SelectedOutcome
+from cipy.models.copula.paper.likelihood import TINY, SelectedRows
+from cipy.models.copula.paper.likelihood_equation import SelectedOutcome
 from cipy.numerics.binary import slope_ridge
 from cipy.numerics.linear import blocks, weighted_quantile
 from cipy.numerics.newton import RIDGE, Maximum, Status, maximise, outward, shares_below
@@ -41,7 +41,7 @@ def knots(y: Array, weights: Array) -> Array:
     return np.unique(np.minimum(quantiles, values[max(len(values) - 2, 0)]))
 
 
-class SteadyDependence(SelectedOutcome):
+class OutcomeInvariantDependence(SelectedOutcome):
     """Gamma, from the likelihood summed over a few thresholds that each have their own beta.
 
     A *stacked* vector holds each threshold's beta and then gamma, in orthonormal coordinates. The
@@ -242,7 +242,7 @@ class SteadyOutcome(SelectedOutcome):
 
     stage = 3
 
-    def __init__(self, dependence: SteadyDependence, *args: Any) -> None:
+    def __init__(self, dependence: OutcomeInvariantDependence, *args: Any) -> None:
         """The other arguments are those of ``SelectedOutcome``, without the penalty."""
         super().__init__(*args, penalty=_PIN)  # type: ignore[misc]
         self.dependence = dependence

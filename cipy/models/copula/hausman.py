@@ -13,9 +13,9 @@ from cipy.estimation.estimator import Check
 from cipy.estimation.functionals import Influence
 from cipy.inference import multiplier
 from cipy.models.copula.estimator import CopulaEstimator
-from cipy.models.copula.paper import PaperEstimator
-from cipy.models.copula.restricted import RestrictedEstimator, RobustAcrossLevels
-from cipy.models.copula.robust import RobustEstimator, Specification
+from cipy.models.copula.paper.estimator import PaperEstimator
+from cipy.models.copula.robust.estimator import RobustEstimator, Specification
+from cipy.models.copula.variants.restricted import RestrictedEstimator, RobustAcrossLevels
 from cipy.numerics.linear import weighted_quantile
 
 _LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])

@@ -10,9 +10,9 @@ from cipy.design.design import Design
 from cipy.estimation.averages import Rows
 from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name
-from cipy.models.copula.likelihood import SelectedRows
-from cipy.models.copula.nearly_one_sided import ThinOutcome
-from cipy.models.copula.selected import MAX_CUT
+from cipy.models.copula.paper.likelihood import SelectedRows
+from cipy.models.copula.paper.likelihood_equation import MAX_CUT
+from cipy.models.copula.variants.nearly_one_sided import ThinOutcome
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import Status

@@ -74,7 +74,7 @@ class Ranking(Probit):
         self.ends = np.where(wide, ndtri([shares[:-1], shares[1:]]), self._middles)[:, codes]
 
     @cached_property
-    def trust(self) -> float:
+    def weak_instrument_weight(self) -> float:
         """The weight of the instrument's evidence: one, unless its first stage may be noise.
 
         Noise in the first stage is shared with the outcome's moments. Taken at face value, it would

@@ -1,0 +1,1 @@
+"""The paper's estimator: maximum likelihood at each threshold."""

@@ -1,0 +1,1 @@
+"""One-sided non-compliance, and the restrictions of appendix E."""
