@@ -27,8 +27,21 @@ def _sources() -> str:
     return hashlib.sha256(b"".join(used)).hexdigest()
 
 
+class _OutsideThePackage(caching.CompileResultCacheImpl):
+    """pip does not remove files that it did not install. Any left in the package's folder would
+    keep that folder importable, as an empty package that hides an editable install."""
+
+    _locator_classes = [
+        locator
+        for locator in caching.CompileResultCacheImpl._locator_classes
+        if "InTree" not in locator.__name__
+    ]
+
+
 class _Cache(caching.FunctionCache):
     """numba's cache watches only a kernel's own file, and lets a full disk end the call."""
+
+    _impl_class = _OutsideThePackage
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -53,7 +66,7 @@ class _Cache(caching.FunctionCache):
 
 def _compiled(function: Compiled, **options: Any) -> Compiled:
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    # It fails if neither the install nor the user's cache folder can be written.
+    # It fails if the user's cache folder cannot be written.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
     return cast(Compiled, dispatcher)

@@ -138,7 +138,7 @@ def test_importing_and_fitting_load_neither_matplotlib_nor_statsmodels():
 def test_compiling_gives_one_notice_uses_the_cache_and_works_without_one(tmp_path):
     shutil.copytree(ROOT / "cipy", tmp_path / "cipy", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in a folder's place cannot be written into, even by the superuser.
-    blocked = tmp_path / "cipy" / "numerics" / "__pycache__"
+    blocked = tmp_path / "blocked"
     blocked.touch()
     code = "from cipy.numerics import normal; import numpy; print(normal.cdf(numpy.zeros(1)))"
 
@@ -149,6 +149,15 @@ def test_compiling_gives_one_notice_uses_the_cache_and_works_without_one(tmp_pat
         return err.count("cipy: compiling")
 
     assert [notices(blocked), notices(tmp_path / "kept"), notices(tmp_path / "kept")] == [1, 1, 0]
+
+
+def test_compiling_leaves_nothing_in_the_package(tmp_path):
+    """pip would not remove it, and the folder left behind would import as an empty package."""
+    shutil.copytree(ROOT / "cipy", tmp_path / "cipy", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from cipy.numerics import normal; print(normal.pdf([1.0]).round(3))"
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    assert python(code, tmp_path, NUMBA_CACHE_DIR="", **home).communicate()[0].strip() == "[0.242]"
+    assert list((tmp_path / "home").rglob("*.nbi")) and not list(tmp_path.glob("cipy/**/*.nb?"))
 
 
 def test_fits_in_several_threads_leave_the_process_as_it_was():
