@@ -230,7 +230,7 @@ class Design:
 
     @cached_property
     def thinned(self) -> Array:
-        """Row weights for what need not be exact: starts, derivatives and the choice of terms.
+        """Row weights for what need not be exact: starts and derivatives.
 
         With many distinct rows, they are those of a systematic sample along the outcome. It
         favours the rows that could matter most: in a tail of the outcome or the treatment, with
@@ -267,12 +267,9 @@ class Design:
         totals = self.cells.total(self.thinned)
         return self.cells.first[totals > 0.0], totals[totals > 0.0]
 
-    def sampled(self) -> "Design":
-        """The rows that ``thinned`` keeps, as a design of their own."""
-        if self.thinned is self.weights:
-            return self
-        rows = np.flatnonzero(self.thinned)
-        sampling = replace(self.sampling, weights=self.thinned).subset(rows)
+    def subset(self, rows: Array) -> "Design":
+        """Some rows as a design of their own. The stand-ins alone speak for fixed effects."""
+        sampling = self.sampling.subset(rows)
         blocks = (
             replace(own, base=own.base[rows], modifier=own.modifier[rows])
             for own in (self.treatment_terms, self.instrument_terms)

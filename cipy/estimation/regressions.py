@@ -1,7 +1,8 @@
 """Probit distribution regression as one stage of an estimator."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from cipy.numerics.binary import (
 )
 from cipy.numerics.linear import Basis, add_product
 from cipy.numerics.noise import Noise
+from cipy.numerics.shrinkage import NO_SHRINKAGE, Shrinkage, ShrunkBasis
 
 
 class CellRegression(Regression):
@@ -50,17 +52,18 @@ class CellRegression(Regression):
         lower = np.count_nonzero(self.design.d < self.design.d[self.rows].min())
         return f"{self.stage} {lower}"
 
-    def basis_of(self, matrix: Rows) -> Basis:
-        """Orthonormal coordinates over the whole sample, so that subsets share one scale."""
+    def basis_of(self, matrix: Rows, build: Callable[[Array, Array], Any] = Basis) -> Any:
+        """Coordinates over the whole sample, so that subsets share one scale. ``build`` makes
+        them from the matrix and its weights."""
         cells = self.design.cells
         counts = {"thresholds": len(self.thresholds), "pairs of columns": len(self.names) ** 2}
         mend = "Use a smaller y_grid=, fewer covariates, or absorb= in place of dummies."
         check_size("equations", counts, mend)
         if self.design.thinned is not self.design.weights:
             rows = np.flatnonzero(self.design.thinned)
-            if (basis := Basis(matrix(rows), self.design.thinned[rows])).kept.all():
+            if (basis := build(matrix(rows), self.design.thinned[rows])).kept.all():
                 return basis  # nearly orthonormal, which serves as well
-        return Basis(matrix(cells.first), cells.total(self.design.weights))
+        return build(matrix(cells.first), cells.total(self.design.weights))
 
 
 def directions(loads: Sequence[Load], transform: Array, information: Array) -> list[Array]:
@@ -88,17 +91,15 @@ class Probit(CellRegression):
         values: Array,
         thresholds: Array,
         subset: Array | None = None,
-        ridge: Array | float = 0.0,
+        shrinkage: Shrinkage = NO_SHRINKAGE,
     ) -> None:
-        """``ridge`` is on each column's coefficient, once the columns are made orthonormal."""
         super().__init__(name, design, values, thresholds, subset)
-        self.matrix, self.names = matrix, names
-        self._ridge = np.broadcast_to(ridge, len(names))
+        self.matrix, self.names, self.shrinkage = matrix, names, shrinkage
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> ShrunkBasis:
         """The coordinates in which the fit is solved."""
-        return self.basis_of(self.matrix)
+        return self.basis_of(self.matrix, partial(ShrunkBasis, shrinkage=self.shrinkage))
 
     @cached_property
     def _tiles(self) -> Array:
@@ -116,7 +117,7 @@ class Probit(CellRegression):
         values, totals = self.values[self.rows], self.totals(weights)
         if not totals.any():
             raise DataError(f"The equation for {self.name} has no rows.")
-        ridge = self._ridge[self.basis.kept]
+        ridge = self.basis.ridge
         path = binary_path(self._tiles, values, self.thresholds, totals, "probit", guess, ridge)
         return {
             f"{self.name}.coef": self.basis.outside(path.coefficients),
@@ -130,7 +131,7 @@ class Probit(CellRegression):
         if self.design.thinned is not self.design.weights:
             rows, totals = self.occupied(self.design.thinned)
             tiles, values = tiled(self.matrix(rows) @ transform), self.values[rows]
-        information = np.diag(slope_ridge(transform.shape[1]) + self._ridge[self.basis.kept]) + [
+        information = np.diag(slope_ridge(transform.shape[1]) + self.basis.ridge) + [
             likelihood(tiles, values, totals, True, float(threshold), at)[2]
             for threshold, at in zip(self.thresholds, self.basis.inside(coefficients), strict=True)
         ]

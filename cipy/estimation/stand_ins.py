@@ -13,8 +13,7 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.design.design import STAND_IN, Design
-from cipy.estimation.flexible import normal_scores
-from cipy.numerics.linear import Basis, independent_columns
+from cipy.numerics.linear import Basis, independent_columns, normal_scores
 
 #: Dummies are for factors with this many rows in each group on average, and no more levels or
 #: numbers in all than these.

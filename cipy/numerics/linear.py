@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
+from scipy.special import ndtri
 
 from cipy._typing import Array
 from cipy.numerics.jit import kernel
@@ -164,6 +165,18 @@ def value_codes(values: Array) -> tuple[Array, Array]:
         return np.unique(values, return_inverse=True)
     distinct = np.unique(values)
     return distinct, np.searchsorted(distinct, values)
+
+
+def normal_scores(values: Array, weights: Array) -> Array:
+    """The normal score of the middle of each value's range of ranks."""
+    codes = value_codes(values)[1]
+    mass = np.bincount(codes, weights) / weights.sum()
+    return ndtri(np.cumsum(mass) - mass / 2.0)[codes]
+
+
+def net_of(columns: Array, basis: Array, weights: Array) -> Array:
+    """What orthonormal columns leave of others."""
+    return columns - basis @ ((columns.T * (weights / weights.sum())) @ basis).T
 
 
 def weighted_quantile(values: Array, levels: Array, weights: Array) -> Array:

@@ -743,35 +743,49 @@ class Results:
         raise self._estimator.lacks("test_overidentification", "method='copula' or '2sls'")
 
     def sensitivity(
-        self, drifts: ArrayLike | None = None, estimand: str = "ate", **arguments: Any
+        self,
+        drifts: ArrayLike | None = None,
+        estimand: str = "ate",
+        *,
+        arms: str = "same",
+        **arguments: Any,
     ) -> Estimate:
         """An estimand over a range of departures from invariance, for ``method="copula"``.
 
         Parameters
         ----------
         drifts
-            The drifts. The default is 11, from -0.5 to 0.5.
+            The drifts, by default 11 from -0.5 to 0.5. With ``arms="worst"`` they are sizes, by
+            default 6 from 0 to 0.5.
         estimand
             The name of a method of these results, such as "ate" or "qte".
+        arms
+            "worst" lets each level of the treatment have any drift up to the size. "same" gives
+            all levels one drift, and such drifts largely cancel.
         **arguments
             Passed to the estimand's method.
 
         Returns
         -------
         Estimate
-            Rows for each drift, in the order given, under one band.
+            Rows for each drift, in the order given, under one band. The worst case has the
+            columns ``lower`` and ``upper``.
 
         Examples
         --------
         >>> import cipy
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
+        >>> res.sensitivity([0.1, 0.2], arms="worst").to_frame()["lower"].round(2).tolist()
+        [0.0]
         >>> res.sensitivity([-0.2, 0.0, 0.2]).values.round(2)
         array([1.01, 1.05, 1.11])
         """
         raise self._estimator.lacks("sensitivity", "method='copula'")
 
-    def breakdown(self, alpha: float = 0.05, estimand: str = "ate", **arguments: Any) -> float:
+    def breakdown(
+        self, alpha: float = 0.05, estimand: str = "ate", *, arms: str = "same", **arguments: Any
+    ) -> float:
         """The least drift at which the conclusion falls, for ``method="copula"``.
 
         Parameters
@@ -780,6 +794,9 @@ class Results:
             One less the level of the intervals.
         estimand
             The name of a method of these results, such as "ate" or "qte".
+        arms
+            "worst" lets each level of the treatment have any drift up to the size. "same" gives
+            all levels one drift, and such drifts largely cancel.
         **arguments
             Passed to the estimand's method.
 
@@ -787,13 +804,16 @@ class Results:
         -------
         float
             The drift nearest zero, with its sign, at which some row's interval reaches zero. It is
-            0 if one does already, and infinite if none does up to a drift of 3.
+            0 if one does already, and infinite if none does up to a drift of 3. With
+            ``arms="worst"`` it is the least such size, and is never negative.
 
         Examples
         --------
         >>> import cipy
         >>> sim = cipy.simulate(effect=0.4)
         >>> res = cipy.fit(sim.formula, sim.data)
+        >>> round(res.breakdown(arms="worst"), 1)
+        0.0
         >>> round(res.breakdown(), 1)
         inf
         """

@@ -89,6 +89,32 @@ class Stacked(_Derived):
         }
 
 
+class Picked(_Derived):
+    """Estimates with the same rows, of which each row is taken from one."""
+
+    def __init__(self, parts: Sequence[Intervals], chosen: Array) -> None:
+        self.chosen = chosen
+        super().__init__(parts, self._pick([part.values for part in parts]))
+
+    def _pick(self, arrays: Sequence[Array]) -> Array:
+        return np.select([self.chosen == k for k in range(len(arrays))], list(arrays))
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self._pick([part.deviations for part in self.parts])
+
+    @cached_property
+    def std_err(self) -> Array:
+        return self._pick([part.std_err for part in self.parts])
+
+    def studentised(self) -> Array:
+        return np.hstack([part.studentised() for part in self.parts])
+
+    def limits(self, critical: Array) -> Limits:
+        lower, upper = self._pick([np.array(part.limits(critical)) for part in self.parts])
+        return lower, upper
+
+
 class Rescaled(_Derived):
     """``shift + slope * estimate``, with intervals of the estimate's own shape."""
 

@@ -19,18 +19,20 @@ from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import IdentificationError, Note, listing
+from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.averages import Average, AverageEstimator, Index, Rows, averaged
 from cipy.estimation.checks import status_checks, thin_value_check
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
-from cipy.estimation.flexible import AddedTerms
 from cipy.estimation.functionals import Functional
 from cipy.estimation.grids import proper
+from cipy.estimation.omitted_terms import omitted_term_checks
 from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name, value_text
 from cipy.numerics import normal
 from cipy.numerics.linear import independent_columns
 from cipy.numerics.newton import shares_below
+from cipy.numerics.shrinkage import NO_SHRINKAGE
 
 #: The instrument's probability is held above this, only so that nothing is divided by zero.
 _LEAST = 1e-9
@@ -87,10 +89,15 @@ class ComplierEstimator(AverageEstimator):
         super().__init__(design, thresholds, np.array(design.treatment.doses))
         self.added = added or AddedTerms()
         self._curved = self.added.with_curves(design)
+        prior = self.added.on_curves(design.x.shape[1])
+        # Results in format 2 have no ridge on these curves.
+        self._prior = NO_SHRINKAGE if prior.root is None else prior
         self.groups, x, d = (low, high), self._curved.x.__getitem__, design.d
         side = 1.0 * high - low
         cuts = np.unique(side)[:-1]
-        self.instrument = Probit("instrument", design, x, self._curved.x_names, side, cuts)
+        self.instrument = Probit(
+            "instrument", design, x, self._curved.x_names, side, cuts, shrinkage=self._prior
+        )
         #: In each group, the share untreated if it is 0 or 1, and otherwise None.
         self.forced = [None if np.ptp(d[own]) else 1.0 - d[own][0] for own in self.groups]
         free = (low & (self.forced[0] is None)) | (high & (self.forced[1] is None))
@@ -121,7 +128,7 @@ class ComplierEstimator(AverageEstimator):
         if all((subset & own).any() for own in self.groups):
             coded = self._coded(design)
             matrix, names = coded.exogenous, names + coded.instrument_terms.names
-        return Probit(name, design, matrix, names, values, thresholds, subset)
+        return Probit(name, design, matrix, names, values, thresholds, subset, self._prior)
 
     def _in_groups(self, probit: Probit, design: Design, threshold: int | None) -> list[Index]:
         """A probit's index in the low and the high group; one index if they are the same."""
@@ -283,6 +290,7 @@ class ComplierEstimator(AverageEstimator):
         design = self.design
         yield strength_check(paired(design, *self.groups))
         yield thin_value_check(design, self.groups)
+        yield from omitted_term_checks(design, self.added, steps=False)
         index = self._curved.x[design.profiles.first] @ self.instrument.coefficients(parameters).T
         chance = normal.cdf(np.column_stack([index[:, 0], -index[:, -1]]))
         weights = design.profiles.total(design.weights) / design.nobs

@@ -5,10 +5,9 @@ import numpy as np
 from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.errors import DataError
-from cipy.estimation.flexible import net_of, normal_scores
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.numerics.binary import binary_path, tiled
-from cipy.numerics.linear import Basis, weighted_quantile
+from cipy.numerics.linear import Basis, net_of, normal_scores, weighted_quantile
 
 #: From the plainest. An outcome that is linear in a heavy-tailed first-stage error is far from
 #: linear in that error's normal score, and no low power of the score follows it.
@@ -44,7 +43,7 @@ def _criterion(design: Design, rows: Array, matrix: Array) -> float:
         loss = 2.0 * np.log(
             max(np.average(np.abs(net_of(y, basis, weights)), weights=weights), 1e-300)
         )
-    count = min(weights.sum() ** 2 / (weights @ weights), design.sampling.nunits)
+    count = weights.sum() ** 2 / (weights @ weights)
     return float(count * loss + np.log(count) * basis.shape[1])
 
 

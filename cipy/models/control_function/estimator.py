@@ -11,11 +11,13 @@ from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import DataError, IdentificationError, listing
+from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.checks import rearrangement_check, status_checks
 from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.functionals import Functional, functional
 from cipy.estimation.grids import proper
+from cipy.estimation.omitted_terms import omitted_term_checks
 from cipy.models.control_function import checks
 from cipy.models.control_function.basis import ControlBasis, Regressors
 from cipy.models.control_function.choice import choose_control
@@ -284,6 +286,7 @@ class ControlEstimator(Estimator):
         if not parameters["outcome.kept"].all():  # refuses the fit before any draw is spent on it
             self.means().value(parameters, design.weights, self.headline)
         yield strength_check(design)
+        yield from omitted_term_checks(design, AddedTerms())
         yield checks.instrument_variation_check(design, unmoved)
         yield checks.flexibility_check(design, self.regressors)
         yield checks.size_check(self.regressors, int(self.kept.sum()))

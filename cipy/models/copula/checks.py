@@ -32,9 +32,10 @@ def level_text(regression: LevelEquation) -> str:
 
 def _extreme_indexes(coding: Coding, first: Probit, parameters: Parameters) -> tuple[Array, Array]:
     """The weights of the distinct rows, and their cuts at the instrument's two extremes."""
-    design, coded = coding.design, coding(coding.design)
+    design = coding.design
     weights = design.profiles.total(design.thinned)
-    matrices = (coded.exogenous(design.profiles.first[weights > 0.0], b) for b in coding.extremes)
+    rows = design.profiles.first[weights > 0.0]
+    matrices = (coding.first_stage(design, rows, base) for base in coding.extremes)
     indexes = np.array([matrix @ first.coefficients(parameters).T for matrix in matrices])
     return weights[weights > 0.0] / weights.sum(), indexes
 
@@ -46,7 +47,7 @@ def relevance(
     design, treatment = coding.design, coding.design.treatment
     shown = [f"{cut:.4g}" if isinstance(cut, float) else cut for cut in treatment.shown(cuts)]
     if treatment.kind != "binary" or coding.pair:
-        own = coding.only_pair() if coding.pair else coding.as_added
+        own = coding.only_pair() if coding.pair else coding.checked
         strengths = [
             stage.strength for stage in linear_stages(own, (design.d <= cut for cut in cuts))
         ]

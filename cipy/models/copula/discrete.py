@@ -55,7 +55,7 @@ class Level:
         )
 
     def _cut(self, target: Target, number: int, base: Array | None = None) -> Index:
-        matrix = partial(self.coding(target.design).exogenous, base=base)
+        matrix = partial(self.coding.first_stage, target.design, base=base)
         return self.regression.first.index(matrix, number)
 
     def cdf(self, target: Target) -> Average:
@@ -94,7 +94,7 @@ class Level:
         """The instrument's own part of a cut."""
         first = self.regression.first
         assert isinstance(first, Ranking)
-        return cut._replace(matrix=lambda rows: cut.matrix(rows) @ first.netting)
+        return cut._replace(matrix=lambda rows: cut.matrix(rows) @ first.effect.netting)
 
     def dependence(self, target: Target) -> Average:
         """The copula's parameter."""

@@ -21,10 +21,12 @@ from cipy.estimation.checks import (
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.functionals import Functional
+from cipy.estimation.omitted_terms import omitted_term_checks
 from cipy.estimation.regressions import Probit
 from cipy.formula.matrices import level_name
 from cipy.models.copula import checks
 from cipy.models.copula.discrete import Level
+from cipy.models.copula.drifts import Drift, drift_text, drifts_at_all
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.variants.nearly_one_sided import Thin
 from cipy.numerics.newton import Status
@@ -38,7 +40,7 @@ class CopulaSettings:
     columns: Array  #: the covariates in the dependence
     penalty: float
     thin: Thin | None  #: the level, if any, that is rare at all but one instrument value
-    drift: float = 0.0
+    drift: Drift = 0.0
 
 
 class Arm(Protocol):
@@ -77,11 +79,12 @@ class CopulaEstimator(AverageEstimator):
             "the instrument is independent of potential outcomes given the covariates, moves the "
             "treatment, and leaves the local dependence between outcome and selection unchanged"
         )
-        if settings.drift:
+        if drifts_at_all(settings.drift):
             self.assumptions = self.assumptions.replace(
                 "leaves the local dependence between outcome and selection unchanged",
                 "moves atanh of the local dependence between outcome and selection by "
-                f"{settings.drift:g} times its shift in the treatment's normal score (the drift)",
+                f"{drift_text(settings.drift)} times its shift in the treatment's normal score "
+                "(the drift)",
             )
         self.populations = POPULATIONS if treatment.kind == "binary" else ("all",)
         self.dependence_name = {"gaussian": "rho", "spearman": "Spearman's rho"}.get(
@@ -184,11 +187,15 @@ class CopulaEstimator(AverageEstimator):
         text += f", and with {terms}" if terms else ""
         text += "; saturated in the instrument" if self.coding.saturate else ""
         text += f"; invariant at {' and '.join(map(self.coding.label, pair))} only" if pair else ""
-        lines = [("Copula", text), ("Estimator", self.approach), *self.coding.added.described()]
+        lines = [("Copula", text), ("Estimator", self.approach), *self._added_lines()]
         if self._penalised():
             shrunk = f"{settings.penalty:g}, shrinking dependence to zero"
             lines.append(("Penalty", shrunk if settings.penalty else "none"))
         return lines
+
+    def _added_lines(self) -> list[tuple[str, str]]:
+        """What the estimator adds to the formula, for the summary."""
+        return list(self.coding.added.described())
 
     def _penalised(self) -> list[Any]:
         """The equations whose dependence has a prior."""
@@ -198,7 +205,8 @@ class CopulaEstimator(AverageEstimator):
         design, thin = self.design, self.settings.thin
         if thin is not None:
             yield thin.check()
-        yield strength_check(self.coding.as_added, self.weak_advice)
+        yield strength_check(self.coding.checked, self.weak_advice)
+        yield from omitted_term_checks(design, self.coding.added, steps=not self.coding.names)
         yield from checks.relevance(self.coding, self.first, parameters, self._checked_cuts())
         if self._penalised():
             yield from checks.penalty_shares(self._penalised(), parameters)

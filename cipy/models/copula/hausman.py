@@ -11,10 +11,12 @@ from cipy.estimation.averages import influence_of
 from cipy.estimation.checks import disagreement_check
 from cipy.estimation.estimator import Check
 from cipy.estimation.functionals import Influence
+from cipy.estimation.term_priors import TermPriors
 from cipy.inference import multiplier
 from cipy.models.copula.estimator import CopulaEstimator
 from cipy.models.copula.paper.estimator import PaperEstimator
-from cipy.models.copula.robust.estimator import RobustEstimator, Specification
+from cipy.models.copula.robust.estimator import RobustEstimator
+from cipy.models.copula.robust.specification import Specification
 from cipy.models.copula.variants.restricted import RestrictedEstimator, RobustAcrossLevels
 from cipy.numerics.linear import weighted_quantile
 
@@ -43,8 +45,11 @@ def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
     if len(arms) < 2:
         return
     try:
-        chosen = Specification.choose(design)
-        coding, paper = fitted.coding.adding(chosen.added), type(fitted)
+        restricted, paper = isinstance(fitted, RestrictedEstimator), type(fitted)
+        chosen = Specification.choose(
+            design, instrument=not restricted, strength=False, dependence=False
+        )
+        coding = fitted.coding.adding(chosen.added)
         given = thresholds, doses, replace(settings, penalty=max(settings.penalty, 1.0))
         robust: CopulaEstimator
         if not isinstance(fitted, RestrictedEstimator):
@@ -52,7 +57,8 @@ def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
         elif fitted.restriction == "treatment":
             robust = RobustAcrossLevels(coding, *given, chosen)
         else:
-            robust = paper(coding, *given)
+            rows = int(min(design.d.sum(), design.nobs - design.d.sum()))
+            robust = paper(fitted.coding.adding(TermPriors(design).as_sums(rows)), *given)
         (ours, one), (theirs, other) = (
             _effects(own, arms) for own in (paper(fitted.coding, *given), robust)
         )

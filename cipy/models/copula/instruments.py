@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.errors import CipyError, listing
+from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.first_stage import instrument_pull, instrument_rows
-from cipy.estimation.flexible import AddedTerms
 from cipy.formula.matrices import level_name
 from cipy.numerics.linear import independent_columns, orthonormaliser, weighted_quantile
+from cipy.numerics.shrinkage import Shrinkage
 
 _NOTHING = AddedTerms()
 
@@ -32,7 +34,11 @@ class Coding:
         self.design, self.saturate, values = design, saturate, design.instrument_values
         self._options: dict[str, Any] = {"expand": expand, "invariant_at": invariant_at}
         self.added, self._latest = added, list[tuple[Design, Design]]()
-        self.base, self.names = added.with_steps(design).instrument_terms.base, list[str]()
+        self.base, self.names = (
+            added.with_instrument_curves(design).instrument_terms.base,
+            list[str](),
+        )
+        self._as_added = self.base
         #: The two instrument values, by number, at which alone invariance is assumed.
         self.pair = None if invariant_at is None else self._read_pair(invariant_at)
         if values is not None and len(values.first) > 2 and (saturate or expand or self.pair):
@@ -41,6 +47,11 @@ class Coding:
         elif values is None and expand:
             self.base = self._spline()
             self.names = [f"spline {j + 1}" for j in range(self.base.shape[1])]
+
+    @property
+    def _unshrunk(self) -> int:
+        """How many columns of the base, before any expansion, have no prior."""
+        return self._as_added.shape[1] - len(self.added.instrument_root)
 
     def adding(self, added: AddedTerms) -> "Coding":
         """The same coding, with other added terms."""
@@ -62,9 +73,9 @@ class Coding:
         return design.instrument_pair("invariant_at", given)
 
     def _spline(self) -> Array:
-        """Each column, with a change of slope at its terciles."""
+        """The columns, with a change of slope at the terciles of those that are not shrunk."""
         design, columns = self.design, list(self.base.T)
-        for column in self.base.T:
+        for column in self.base.T[: self._unshrunk]:
             knots = weighted_quantile(column, np.array([1 / 3, 2 / 3]), design.weights)
             columns += [np.maximum(column - knot, 0.0) for knot in knots]
         base = np.column_stack(columns)
@@ -74,15 +85,54 @@ class Coding:
         """The design, or one with covariates moved by ``at=``, under this coding."""
         coded = next((coded for given, coded in self._latest if given is design), None)
         if coded is None:
-            coded = self.added.with_curves(self._with_instrument(self.added.with_steps(design)))
+            coded = self.added.with_curves(
+                self._with_instrument(self.added.with_instrument_curves(design))
+            )
             fitted = [pair for pair in self._latest if pair[0] is self.design]
             self._latest = [*fitted, (design, coded)]
         return coded
 
     @cached_property
-    def as_added(self) -> Design:
-        """The design with the added terms, and the instrument as it is written."""
-        return self.added(self.design) if self.names or self.saturate else self(self.design)
+    def checked(self) -> Design:
+        """The design on which the instrument's strength is reported."""
+        return self.added.checked(self.design)
+
+    @cached_property
+    def _effect(self) -> Array:
+        """``AddedTerms.effect``, on a constant and this coding's base."""
+        effect, ones = self.added.effect, np.ones((self.design.nobs, 1))
+        if not self.names:
+            return effect
+        values = effect[0] + self._as_added @ effect[1:]
+        return np.linalg.lstsq(np.hstack([ones, self.base]), values, rcond=None)[0]
+
+    def first_stage(self, design: Design, rows: Array, base: Array | None = None) -> Array:
+        """The first stage's columns, with the instrument as observed or at one ``base`` row: the
+        covariates, the instrument's terms, and its effect times the covariates that it varies by."""
+        coded, strength = self(design), self.added.strength
+        matrix = coded.exogenous(rows, base)
+        if not len(strength.columns):
+            return matrix
+        effect = self._effect[0] + (self.base[rows] if base is None else base) @ self._effect[1:]
+        return np.hstack([matrix, strength.times(effect, matrix)])
+
+    @property
+    def first_stage_names(self) -> tuple[str, ...]:
+        """The names of those columns."""
+        coded, instrument = self(self.design), listing(self.design.instruments)
+        varying = (
+            f"effect of {instrument}:{coded.x_names[j]}" for j in self.added.strength.columns
+        )
+        return *coded.x_names, *coded.instrument_terms.names, *varying
+
+    @property
+    def first_stage_prior(self) -> Shrinkage:
+        """Their prior. An instrument that is expanded has none on its own terms."""
+        coded, added = self(self.design), self.added
+        width = coded.x.shape[1] + len(coded.instrument_terms.names)
+        prior = added.on_curves(self.design.x.shape[1])
+        prior = prior if self.names else prior.joined(added.on_instrument(width))
+        return prior.joined(Shrinkage.after(width, added.strength.root))
 
     def _with_instrument(self, design: Design) -> Design:
         block = design.instrument_terms
@@ -104,7 +154,13 @@ class Coding:
             labels = ("", *design.x_names[1:], *(block.modifier_names[j] for j in extra))
             pairs = np.column_stack([np.zeros(len(labels), int), np.arange(len(labels))])
             block = replace(block, modifier=modifier, modifier_names=labels, pairs=pairs)
-        return replace(design, instrument_terms=block.with_base(self.base, names))
+        block = block.with_base(self.base, names)
+        if not self.names:  # a shrunk term has no interactions
+            kept = (block.pairs[:, 0] < self._unshrunk) | (block.pairs[:, 1] == 0)
+            block = replace(
+                block, pairs=block.pairs[kept], names=tuple(compress(block.names, kept))
+            )
+        return replace(design, instrument_terms=block)
 
     def value(self, number: int) -> Array:
         """The base row of one value of a discrete instrument."""
@@ -114,11 +170,16 @@ class Coding:
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """The base rows with the least and the most treatment: compliers move between them."""
-        design = self.as_added
         if self.pair:
             return self.value(self.pair[0]), self.value(self.pair[1])
-        coded = design.instrument_terms.with_base(self.base, self.names) if self.names else None
-        pull = instrument_pull(design if coded is None else replace(design, instrument_terms=coded))
+        design = self.checked
+        if self.names:
+            block = design.instrument_terms.with_base(self.base, self.names)
+            pull = instrument_pull(replace(design, instrument_terms=block))
+        elif len(self.added.instrument_root):
+            pull = self.base @ self.added.effect[1:]
+        else:
+            pull = instrument_pull(design)
         return self.base[pull.argmin()], self.base[pull.argmax()]
 
     @cached_property

@@ -1,6 +1,6 @@
 """The copula method's options, and the choice of estimator that they and the data imply."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,28 +16,25 @@ from cipy.errors import (
     Note,
     check_choice,
     check_flag,
-    check_number,
     listing,
 )
 from cipy.estimation.checks import read_estimator, ties_note
 from cipy.estimation.estimator import Estimator
-from cipy.estimation.flexible import AddedTerms
+from cipy.estimation.format2_terms import restore_terms
 from cipy.estimation.grids import Grid, dose_grid, keep_doses, outcome_thresholds
+from cipy.estimation.term_priors import TermPriors
 from cipy.formula.matrices import level_name
 from cipy.limits import MAX_COLUMNS
 from cipy.models.base import Model
 from cipy.models.compliers.results import ComplierReader, ComplierResults
+from cipy.models.copula.drifts import drifts_at_all, read_drift
 from cipy.models.copula.estimator import CopulaSettings
 from cipy.models.copula.hausman import agreement_with_robust
 from cipy.models.copula.instruments import Coding
 from cipy.models.copula.paper.estimator import PaperEstimator
 from cipy.models.copula.results import CopulaReader, CopulaResults
-from cipy.models.copula.robust.estimator import (
-    MAX_DRIFT,
-    NEEDS_DEFAULTS,
-    RobustEstimator,
-    Specification,
-)
+from cipy.models.copula.robust.estimator import NEEDS_DEFAULTS, RobustEstimator
+from cipy.models.copula.robust.specification import Specification
 from cipy.models.copula.variants.nearly_one_sided import thin_side
 from cipy.models.copula.variants.one_sided import OneSidedEstimator, forced_level, forcing_note
 from cipy.models.copula.variants.restricted import (
@@ -73,8 +70,9 @@ class CopulaIV(Model[Results]):
         Doses of a continuous treatment: a count, or the points. The default is the deciles and
         quartiles.
     dependence
-        Covariate terms on which a discrete treatment's local dependence may depend, such as
-        ``"age + female"``. ``"1"`` is none and ``"."`` is all.
+        Covariate terms on which the local dependence depends freely, such as ``"age + female"``.
+        ``"1"`` is none and ``"."`` is all. By default it may vary with every covariate, by slopes
+        that are shrunk to zero. The paper's estimator has none by default.
     estimator
         "robust" learns the dependence from the instrument alone. "paper" is the paper's
         likelihood, which also learns it from the covariates' linear index. The default is
@@ -82,7 +80,8 @@ class CopulaIV(Model[Results]):
     penalty
         Shrinks the dependence toward zero, with the weight of about this many observations.
     interact
-        Whether to interact the instrument with every other term.
+        Whether to interact the instrument with every other term. By default its strength may vary
+        with the covariates, by slopes that are shrunk to zero.
     copula
         The local copula: "gaussian"; "frank" or "clayton" for a discrete treatment; "spearman"
         for a continuous one.
@@ -93,7 +92,8 @@ class CopulaIV(Model[Results]):
         Two values of a discrete instrument, if invariance is assumed at those alone.
     drift
         A stated departure from invariance. The atanh of the dependence moves by this multiple of
-        the instrument's shift in the treatment's normal score.
+        the instrument's shift in the treatment's normal score. Give one number, or one for each
+        level of the treatment, from the lowest.
 
     Examples
     --------
@@ -109,14 +109,14 @@ class CopulaIV(Model[Results]):
 
     y_grid: Grid = None
     d_grid: Grid = None
-    dependence: str = "1"
+    dependence: str | None = None
     penalty: float = 1.0
-    interact: bool = False
+    interact: bool | None = None
     copula: str = "gaussian"
     restriction: str = "instrument"
     invariant_at: Any = None
     estimator: str | None = None
-    drift: float = 0.0
+    drift: float | Sequence[float] = 0.0
 
     def _output(self, fit: Fit) -> Results:
         if isinstance(fit.estimator, OneSidedEstimator):
@@ -128,7 +128,7 @@ class CopulaIV(Model[Results]):
         settings, restriction = self._settings(robust, penalty), self._restriction()
         coding = Coding(
             design,
-            saturate=check_flag("interact", self.interact),
+            saturate=self.interact is not None and check_flag("interact", self.interact),
             expand=restriction != "instrument" and design.instrument_values is not None,
             invariant_at=self.invariant_at,
         )
@@ -138,7 +138,7 @@ class CopulaIV(Model[Results]):
         stored = pinned.get("specification")
         if (level := forced_level(coding)) is not None:
             unused = "drift= is not used: one-sided non-compliance needs no copula."
-            notes.extend([Note(unused, "note")] * bool(settings.drift))
+            notes.extend([Note(unused, "note")] * drifts_at_all(settings.drift))
             return OneSidedEstimator(coding, thresholds, level, robust, stored)
         notes.extend(filter(None, [ties_note(design, robust)]))
         doses = self._supported(coding, doses, robust, notes)
@@ -150,11 +150,21 @@ class CopulaIV(Model[Results]):
             return paper
         if restriction == "outcome":
             rows = int(min(design.d.sum(), design.nobs - design.d.sum()))
-            added = AddedTerms.restore(stored) if stored else AddedTerms.choose(design, rows)
+            added = restore_terms(stored) if stored else TermPriors(design).as_sums(rows)
             return AcrossOutcomes(coding.adding(added), *given)
-        chosen = Specification.restore(stored) if stored else Specification.choose(design)
-        form = RobustEstimator if restriction == "instrument" else RobustAcrossLevels
+        usual = restriction == "instrument"
+        chosen = Specification.restore(stored) if stored else self._specification(usual, penalty)
+        form = RobustEstimator if usual else RobustAcrossLevels
         return form(coding.adding(chosen.added), *given, chosen)
+
+    def _specification(self, usual: bool, penalty: float) -> Specification:
+        """Under the ``usual`` restriction, whatever no option fixes may vary with the covariates."""
+        return Specification.choose(
+            self.design,
+            instrument=usual,
+            strength=usual and self.interact is None,
+            dependence=usual and self.dependence is None and penalty > 0.0,
+        )
 
     def _restriction(self) -> str:
         treatment = self.design.treatment
@@ -186,15 +196,15 @@ class CopulaIV(Model[Results]):
                 f"copula={self.copula!r} does not suit {treatment.name}, which is "
                 f"{treatment.kind}. Choose from {listing(map(repr, allowed))}."
             )
-        columns = term_columns(self.design, self.dependence)
-        if len(columns) > 1 and (treatment.kind if robust else treatment.form) == "continuous":
+        columns = term_columns(self.design, "1" if self.dependence is None else self.dependence)
+        if len(columns) > 1 and not robust and treatment.form == "continuous":
             raise CipyError(
-                f"dependence= is for discrete treatments, and {treatment.name} is continuous. Its "
-                "dependence varies with covariates that interact with the instrument: write z:x, "
-                "or use interact=True."
+                f"dependence= is for discrete treatments under estimator='paper', and "
+                f"{treatment.name} is continuous. Its dependence varies with covariates that "
+                "interact with the instrument: write z:x, or use interact=True."
             )
-        drift = check_number("drift", self.drift, -MAX_DRIFT, MAX_DRIFT)
-        if drift and not (
+        drift = read_drift(self.design, self.drift)
+        if drifts_at_all(drift) and not (
             robust and self.copula == "gaussian" and self.restriction == "instrument"
         ):
             raise CipyError(f"drift= {NEEDS_DEFAULTS}")

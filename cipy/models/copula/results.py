@@ -29,10 +29,12 @@ from cipy.inference.intervals.base import HypothesisTest, Intervals
 from cipy.inference.intervals.scales import ScaledIntervals
 from cipy.inference.sample import Sample
 from cipy.models.copula.dependence import SCALES, error_floor
+from cipy.models.copula.drifts import MAX_DRIFT, drift_text, drifts_at_all
 from cipy.models.copula.estimator import CopulaEstimator
 from cipy.models.copula.robust.anderson_rubin import AndersonRubinReader
-from cipy.models.copula.robust.estimator import MAX_DRIFT, NEEDS_DEFAULTS, RobustEstimator
+from cipy.models.copula.robust.estimator import NEEDS_DEFAULTS, RobustEstimator
 from cipy.models.copula.robust.sensitivity import DRIFTS, MEANING, DriftPath, Question, suggested
+from cipy.models.copula.robust.worst_case import SIZES, WorstCase
 from cipy.numerics.linear import weighted_quantile
 from cipy.numerics.normal import implied_correlation
 from cipy.report.labels import Labels
@@ -75,6 +77,10 @@ def _robust(estimator: Estimator, call: str, *, drifts: bool = True) -> RobustEs
     ):
         raise CipyError(f"{call} {NEEDS_DEFAULTS}")
     return estimator
+
+
+def _is_worst(arms: Any) -> bool:
+    return check_choice("arms", arms, ["same", "worst"]) == "worst"
 
 
 class CopulaReader(Reader):
@@ -234,8 +240,9 @@ class CopulaResults(Results):
         estimator = self._overidentified()
         sample = self._fit.for_test(estimator).sample(estimator.moments())
         null = "the local dependence is the same at every instrument value"
-        if drift := estimator.settings.drift:
-            null = f"the local dependence has a drift of {drift:g} over the instrument's values"
+        if drifts_at_all(estimator.settings.drift):
+            drift = drift_text(estimator.settings.drift)
+            null = f"the local dependence has a drift of {drift} over the instrument's values"
         return replace(Intervals(sample).test("zero", ""), null=null)
 
     def _overidentified(self) -> CopulaEstimator:
@@ -297,10 +304,21 @@ class CopulaResults(Results):
         return ask
 
     def sensitivity(
-        self, drifts: ArrayLike | None = None, estimand: str = "ate", **arguments: Any
+        self,
+        drifts: ArrayLike | None = None,
+        estimand: str = "ate",
+        *,
+        arms: str = "same",
+        **arguments: Any,
     ) -> Estimate:
-        path, notes = self._path, tuple[str, ...]()
-        points = DRIFTS if drifts is None else numbers("drifts", drifts)
+        path, notes, worst = self._path, tuple[str, ...](), _is_worst(arms)
+        usual = SIZES if worst else DRIFTS
+        points = usual if drifts is None else numbers("drifts", drifts)
+        if worst and points.min() < 0.0:
+            raise CipyError(
+                "With arms='worst' each number is a size, which covers drifts of both signs. Give "
+                f"sizes from 0 to {MAX_DRIFT:g}."
+            )
         if len(points) > _MOST_DRIFTS or np.abs(points).max() > MAX_DRIFT:
             raise CipyError(
                 f"drifts must be at most {_MOST_DRIFTS} numbers from {-MAX_DRIFT:g} to "
@@ -314,9 +332,17 @@ class CopulaResults(Results):
                 f"The instrument's values suggest a drift of {row['estimate']:.2f}, with a 95% "
                 f"interval from {row['ci_lower']:.2f} to {row['ci_upper']:.2f}.",
             )
-        curve = path.curve(points, self._question(estimand, arguments), notes)
+        ask = self._question(estimand, arguments)
+        if worst:
+            return Estimate(*WorstCase(path, ask).curve(points, notes))
+        curve = path.curve(points, ask, notes)
         return Estimate(*curve._replace(labels=replace(curve.labels, marks=marks)))
 
-    def breakdown(self, alpha: float = 0.05, estimand: str = "ate", **arguments: Any) -> float:
+    def breakdown(
+        self, alpha: float = 0.05, estimand: str = "ate", *, arms: str = "same", **arguments: Any
+    ) -> float:
         alpha = check_number("alpha", alpha, 0.0, 1.0, strict=True)
-        return self._path.breakdown(self._question(estimand, arguments), alpha)
+        path, ask = self._path, self._question(estimand, arguments)
+        return (
+            WorstCase(path, ask).breakdown(alpha) if _is_worst(arms) else path.breakdown(ask, alpha)
+        )

@@ -14,6 +14,7 @@ from cipy.errors import DataError, IdentificationError, listing
 from cipy.estimation.checks import approach
 from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.functionals import Functional, functional
+from cipy.estimation.omitted_terms import omitted_term_checks
 from cipy.models.rotated_qr import checks
 from cipy.models.rotated_qr.arm import BLOCK, ArmRows, CopulaFit, Dependence
 from cipy.models.rotated_qr.bounds import Bounds
@@ -279,8 +280,9 @@ class RotatedEstimator(Estimator):
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         scores = self.scores(parameters, self.design.weights, self.design)
         yield from checks.first_step(
-            self.added(self.design), parameters, scores, self.trimmed(scores)
+            self.added.checked(self.design), parameters, scores, self.trimmed(scores)
         )
+        yield from omitted_term_checks(self.design, self.added, steps=False)
         yield from checks.outcomes(self.design, self.grid)
         for number in self.settings.arms:
             yield from checks.copula(parameters, number, TAKERS[number], self.family)

@@ -145,6 +145,12 @@ class _LinearArms:
 
         given = self.matrix[rows], design.d[rows], design.thinned[rows]
         self.propensity = Fits.of(scored, parameters["propensity.coef"][None], *given)
+        if (basis := estimator.propensity.binary.basis).ridge.any():
+            inside = self.matrix[rows] @ basis.transform
+            slopes = design.thinned[rows] * self.propensity.at(*given[:2])[1][:, 0]
+            inverse = np.linalg.pinv((inside.T * slopes) @ inside + np.diag(basis.ridge), 1e-14)
+            inverses = (basis.transform @ inverse @ basis.transform.T)[None]
+            self.propensity = replace(self.propensity, inverses=inverses)
         self.arms = [_Arm(estimator, parameters, number, self) for number in (0, 1)]
 
     def score_slopes(self, rows: Array) -> Array:

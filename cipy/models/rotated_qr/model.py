@@ -19,11 +19,13 @@ from cipy.errors import (
     check_number,
     listing,
 )
+from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.checks import disagreement_check, read_estimator
 from cipy.estimation.estimator import Check, Estimator
-from cipy.estimation.flexible import AddedTerms
+from cipy.estimation.format2_terms import restore_terms
 from cipy.estimation.grids import Grid, numbers, outcome_thresholds
 from cipy.estimation.mesh import read_mesh, require_spread
+from cipy.estimation.term_priors import TermPriors
 from cipy.formula.matrices import level_name
 from cipy.models.base import Model
 from cipy.models.rotated_qr.estimator import RotatedEstimator, RotatedSettings
@@ -112,10 +114,10 @@ class RotatedQR(Model[RotatedResults]):
         return estimator
 
     def _estimator(self, settings: RotatedSettings, stored: Any = None) -> RotatedEstimator:
-        design, added = self.design, AddedTerms.restore(stored) if stored else AddedTerms()
+        design, added = self.design, restore_terms(stored) if stored else AddedTerms()
         if settings.robust and not stored:
-            treated = int(design.d.sum())
-            added = AddedTerms.choose(design, min(treated, design.nobs - treated))
+            priors, treated = TermPriors(design), int(design.d.sum())
+            added = priors.as_sums(min(treated, design.nobs - treated), priors.with_instrument())
         propensity = Propensity(design, self.link, self._bandwidth(), added)
         form = RotatedEstimator if self.link == "kernel" else LinearisedRotation
         return form(propensity, outcome_thresholds(design, self.y_grid), settings)

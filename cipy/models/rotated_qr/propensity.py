@@ -8,12 +8,14 @@ from scipy.special import expit
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.estimation.flexible import AddedTerms, net_of
+from cipy.estimation.added_terms import AddedTerms
+from cipy.estimation.pilot import pilot_rows
 from cipy.numerics import normal
 from cipy.numerics.binary import binary_path, tiled
 from cipy.numerics.elementary import exp
 from cipy.numerics.jit import kernel
-from cipy.numerics.linear import Basis, Distinct, distinct_rows
+from cipy.numerics.linear import Basis, Distinct, distinct_rows, net_of
+from cipy.numerics.shrinkage import NO_SHRINKAGE, Shrinkage, ShrunkBasis
 
 #: Propensities stay this far from 0 and 1, because rotated levels divide by them.
 _MARGIN = 1e-6
@@ -27,16 +29,25 @@ _PRIOR_ROWS = 5.0
 class BinaryFit:
     """A probit or logit of a yes-or-no response, prepared once for any weights."""
 
-    def __init__(self, design: Design, matrix: Array, response: Array, link: str) -> None:
+    def __init__(
+        self,
+        design: Design,
+        matrix: Array,
+        response: Array,
+        link: str,
+        prior: Shrinkage = NO_SHRINKAGE,
+    ) -> None:
         self.link, self.cells = link, design.cells
-        self.basis = Basis(matrix, design.weights)
+        self.basis = ShrunkBasis(matrix, design.weights, prior)
         self._tiles = tiled(matrix[self.cells.first] @ self.basis.transform)
         self._values = 1.0 - response[self.cells.first]
 
     def fit(self, weights: Array) -> tuple[Array, Array]:
         """The coefficients, and the fit's status."""
         totals = self.cells.total(weights)
-        path = binary_path(self._tiles, self._values, np.zeros(1), totals, self.link)
+        path = binary_path(
+            self._tiles, self._values, np.zeros(1), totals, self.link, ridge=self.basis.ridge
+        )
         return self.basis.outside(path.coefficients)[0], path.status
 
     def predict(self, matrix: Array, coefficients: Array) -> Array:
@@ -124,7 +135,10 @@ class Propensity:
     ) -> None:
         self.design, self.link, self._given, self.added = design, link, bandwidth, added
         self.matrix = added(design).exogenous()
-        self.binary = BinaryFit(design, self.matrix, design.d, link.replace("kernel", "probit"))
+        prior = added.on_instrument(self.matrix.shape[1])
+        self.binary = BinaryFit(
+            design, self.matrix, design.d, link.replace("kernel", "probit"), prior
+        )
 
     @cached_property
     def bandwidth(self) -> tuple[float, float] | None:
@@ -133,7 +147,7 @@ class Propensity:
             return self._given
         design, weights = self.design, self.design.weights
         residuals = design.d - self.binary.predict(self.matrix, self.binary.fit(weights)[0])
-        rows = np.flatnonzero(design.units[0] % -(-design.nobs // _MAX_VALIDATED) == 0)
+        rows = pilot_rows(design, _MAX_VALIDATED)
 
         def loss(pair: tuple[float, float]) -> float:
             errors = residuals[rows] - BinnedSmoother(design, pair).smooth(
@@ -166,6 +180,6 @@ class Propensity:
         """Rows by two linear predictions of the treatment: with the instruments as they
         are, and as the covariates predict them. They differ by the instruments' own part alone."""
         design, count = self.design, self.design.x.shape[1] + self.added.width
-        basis = self.matrix @ Basis(self.matrix, design.weights).transform
-        whole = design.d - net_of(design.d, basis, design.weights)
+        basis, ridge = self.matrix @ self.binary.basis.transform, self.binary.basis.ridge
+        whole = basis @ ((design.weights * design.d) @ basis / (design.nobs + ridge))
         return np.column_stack([whole, whole - net_of(whole, basis[:, :count], design.weights)])

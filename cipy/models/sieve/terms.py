@@ -7,11 +7,10 @@ import numpy as np
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.estimation.flexible import net_of
 from cipy.models.sieve.layout import Conditioning
 from cipy.models.sieve.windows import Distribution
 from cipy.numerics import linear
-from cipy.numerics.linear import weighted_quantile
+from cipy.numerics.linear import net_of, weighted_quantile
 
 #: The gain in twice the log-likelihood for which the logarithm replaces the treatment itself.
 _CLEAR = 10.0

@@ -49,7 +49,7 @@ class PaperEstimator(CopulaEstimator):
         names = coded.x_names + coded.instrument_terms.names
         cuts = self.doses[:-1] if design.treatment.discrete else self.doses
         # Outcome equations take their covariates from the first stage's design.
-        rows = coded if self.coding.added.curves else design
+        rows = coded if self.coding.added.width else design
         return Probit("treatment", rows, coded.exogenous, names, design.d, cuts)
 
     def _level(self, number: int) -> Level:

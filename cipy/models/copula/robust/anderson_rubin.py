@@ -48,13 +48,12 @@ class _Held(RobustEstimator):
     def _equation(
         self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
-        probe = super()._equation(name, subset, terms).columns(np.arange(self.design.nobs))
-        probe = probe[-terms.instruments.shape[1], :, None].copy()
+        probe = super()._equation(name, subset, terms).net_shifter()[:, None]
         regressors = terms.regressors
         terms = terms._replace(
             regressors=lambda rows: np.hstack([regressors(rows), probe[rows]]),
             names=[*terms.names, "instrument"],
-            tested=1,
+            held=True,
         )
         return super()._equation(name, subset, terms)
 

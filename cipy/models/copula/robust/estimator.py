@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,64 +12,23 @@ from cipy.design.target import Target
 from cipy.errors import CipyError
 from cipy.estimation.averages import Average, Index, averaged, constant, identity
 from cipy.estimation.checks import approach
-from cipy.estimation.flexible import AddedTerms, net_of
 from cipy.models.copula.discrete import Level
+from cipy.models.copula.drifts import Drift, row_drifts
 from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.robust.doses import DoseColumns, DoseTerms, PooledDose, PooledSpearmanDose
-from cipy.models.copula.robust.first_stage import Ranking, first_stage_knots
+from cipy.models.copula.robust.dose_terms import DOSE_SPREAD
+from cipy.models.copula.robust.doses import DoseColumns, PooledDose, PooledSpearmanDose
+from cipy.models.copula.robust.first_stage import Ranking
 from cipy.models.copula.robust.moment_equation import InstrumentedOutcome, OutcomeTerms
-from cipy.models.copula.robust.moments import SLOPE_PRECISION
-from cipy.numerics.linear import Basis
+from cipy.models.copula.robust.specification import Specification, pooled_rows
+from cipy.numerics.linear import Basis, net_of
 from cipy.numerics.local_copulas import LOCAL_COPULAS
+from cipy.numerics.shrinkage import Shrinkage
 
-#: The prior on the dependence's slope in the dose's score is that on its slope in the outcome's.
-DOSE_SPREAD = SLOPE_PRECISION**-0.5
-MAX_DRIFT = 3.0
 NEEDS_DEFAULTS = (
     "needs the robust estimator, the Gaussian copula and invariance in the instrument. Fit with "
     "the default estimator=, copula= and restriction=, and a penalty above zero."
 )
-
-
-def _pooled_rows(design: Design) -> Array:
-    """The rows whose doses share one equation."""
-    if design.treatment.discrete:
-        return np.zeros(design.nobs, dtype=bool)
-    return (design.d > design.d.min()) | (design.treatment.kind != "censored")
-
-
-class Specification(NamedTuple):
-    """What the full sample chose for the robust estimator. Draws and saved results keep it."""
-
-    added: AddedTerms
-    knots: Array  #: of the first stage
-    doses: DoseTerms | None
-
-    @classmethod
-    def choose(cls, design: Design) -> "Specification":
-        """The terms that the data call for."""
-        pooled = _pooled_rows(design)
-        sizes = np.unique(np.where(pooled, np.inf, design.d), return_counts=True)[1]
-        added = AddedTerms.choose(design, int(max(sizes.min(), np.median(sizes) / 2)))
-        width = (
-            design.x.shape[1] + added.width + len(design.instrument_terms.names) + len(added.steps)
-        )
-        knots, sample = first_stage_knots(design, width), design.sampled()
-        if not pooled.any():
-            return cls(added, knots, None)
-        return cls(added, knots, DoseTerms.choose(sample, added(sample), _pooled_rows(sample)))
-
-    def stored(self) -> dict[str, Any]:
-        """Plain values, from which ``restore`` makes the same specification."""
-        doses = None if self.doses is None else self.doses._asdict()
-        return self.added.stored() | {"knots": self.knots, "doses": doses}
-
-    @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "Specification":
-        """The inverse of ``stored``."""
-        doses = None if stored["doses"] is None else DoseTerms(**stored["doses"])
-        return cls(AddedTerms.restore(stored), stored["knots"], doses)
 
 
 class RobustEstimator(CopulaEstimator):
@@ -91,14 +50,18 @@ class RobustEstimator(CopulaEstimator):
         """``first`` is the first stage of another estimator of the same design, to share."""
         self.specification, self._shared = specification, first
         self.copula = LOCAL_COPULAS.get(settings.copula, LOCAL_COPULAS["gaussian"])
+        #: The covariates in the dependence. It has either those named or those that are shrunk.
+        self._columns = np.r_[settings.columns, specification.dependence.columns]
+        self._varying = Shrinkage.after(len(settings.columns), specification.dependence.root)
+        self._drifts = row_drifts(coding.design, settings.drift)
         super().__init__(coding, thresholds, doses, settings)
 
     def _first_stage(self) -> Ranking:
         design, knots = self.design, self.specification.knots
         ranges = design.treatment.kind in ("binary", "ordered")
-        return self._shared or Ranking(design, self.coding(design), knots, ranges)
+        return self._shared or Ranking(self.coding, knots, ranges)
 
-    def under(self, drift: float) -> "RobustEstimator":
+    def under(self, drift: Drift) -> "RobustEstimator":
         """The same estimator under another drift."""
         given = self.thresholds, self.doses, replace(self.settings, drift=drift)
         other = type(self)(self.coding, *given, self.specification, self.first)
@@ -129,11 +92,12 @@ class RobustEstimator(CopulaEstimator):
     def _equation(
         self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
-        how = self.copula, self.settings.penalty, thin, self.settings.drift
+        drifts = self._drifts if self._drifts[subset].any() else None
+        how = self.copula, self.settings.penalty, thin, drifts
         return InstrumentedOutcome(name, self.first, subset, self.thresholds, terms, *how)
 
     def _level(self, number: int) -> Level:
-        design, coded, columns = self.design, self.coding(self.design), self.settings.columns
+        design, coded, columns = self.design, self.coding(self.design), self._columns
         subset, shifter = self._compared(design.d == self.doses[number])
         others, names = self.coding.other_values()
         if design.treatment.kind != "binary":
@@ -141,34 +105,49 @@ class RobustEstimator(CopulaEstimator):
         terms = OutcomeTerms(
             coded.x.__getitem__,
             lambda rows: np.hstack([design.x[rows][:, columns], others[rows]]),
-            np.hstack([_products(design, shifter, design.x[:, columns]), others]),
+            np.hstack([_products(design, shifter, design.x[:, self.settings.columns]), others]),
             coded.x_names,
             [design.x_names[j] for j in columns] + names,
-            self.coding.added.width,
+            self.coding.added.on_curves(design.x.shape[1]),
+            self._varying,
         )
         thin = self.settings.thin is not None and self.settings.thin.level == number
         equation = self._equation(self._level_name(number), subset, terms, thin)
-        return Level(equation, self.coding, columns, self.settings.drift)
+        return Level(equation, self.coding, columns, float(self._drifts[subset][0]))
 
     def _dose_arms(self, floor: int) -> list[Arm]:
         design, added = self.design, self.specification.doses
         assert added is not None
-        columns = DoseColumns(self.coding, added, self.settings.columns)
-        subset, shifter = self._compared(_pooled_rows(design))
+        columns = DoseColumns(self.coding, added, self._columns)
+        subset, shifter = self._compared(pooled_rows(design))
         dependence = partial(columns.dependence, design, None)
+        free = np.delete(dependence(np.arange(design.nobs)), self._varying.columns, axis=1)
         terms = OutcomeTerms(
             partial(columns.regressors, design, None),
             dependence,
-            _products(design, shifter, dependence(np.arange(design.nobs))),
+            _products(design, shifter, free),
             columns.names,
             columns.dependence_names,
-            len(columns.added),
+            columns.shrinkage,
+            self._varying,
             conditional=True,
             last_spread=DOSE_SPREAD,
         )
         equation = self._equation("outcome", subset, terms)
         form = PooledSpearmanDose if self.settings.copula == "spearman" else PooledDose
         return [form(equation, columns, float(dose)) for dose in self.doses[floor:]]
+
+    def _added_lines(self) -> list[tuple[str, str]]:
+        specification = self.specification
+        response = specification.doses and getattr(specification.doses, "response", None)
+        parts = {
+            "the instrument's strength": specification.added.strength,
+            "the dependence": specification.dependence,
+            "the dose's effect": response,
+        }
+        names = [name for name, variation in parts.items() if variation and len(variation.columns)]
+        text = f"{', '.join(names)}: with the covariates, by slopes that are shrunk to zero"
+        return [*super()._added_lines(), *([("Varies", text)] if names else [])]
 
     def _penalised(self) -> list[Any]:
         return self.regressions[1:]
@@ -214,10 +193,12 @@ class _Excluded(RobustEstimator):
             score = terms.dependence(np.arange(design.nobs))[:, -1:]
             probes = np.hstack([probes, probes * score])
         regressors, count = terms.regressors, probes.shape[1]
+        sizes = np.sqrt(design.weights @ probes**2 / design.nobs)
+        spreads = np.diag(1.0 / np.where(sizes > 1e-9, sizes, np.inf))
         terms = terms._replace(
             regressors=lambda rows: np.hstack([regressors(rows), probes[rows]]),
             names=[*terms.names, *(f"probe {k + 1}" for k in range(count))],
-            added=terms.added + count,
+            shrinkage=terms.shrinkage.joined(Shrinkage.after(len(terms.names), spreads)),
         )
         self._probes[name] = range(len(terms.names) - count, len(terms.names))
         return super()._equation(name, subset, terms, thin)

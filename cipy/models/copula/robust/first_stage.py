@@ -8,10 +8,11 @@ from scipy.special import ndtri
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.estimation.first_stage import linear_stage, linear_stages
-from cipy.estimation.flexible import CURVE_RIDGE, normal_scores
+from cipy.estimation.instrument_effect import Format2Effect, InstrumentEffect
 from cipy.estimation.regressions import Probit
+from cipy.models.copula.instruments import Coding
 from cipy.numerics import normal
-from cipy.numerics.linear import blocks, value_codes
+from cipy.numerics.linear import blocks, normal_scores, value_codes
 from cipy.numerics.threads import in_order
 
 #: A value that holds this share of the rows has a range of ranks. Others have a single one.
@@ -56,13 +57,12 @@ class Ranking(Probit):
     Between and beyond them, its index is linear in the normal score of the dose's overall share.
     """
 
-    def __init__(self, design: Design, coded: Design, knots: Array, ranges: bool) -> None:
+    def __init__(self, coding: Coding, knots: Array, ranges: bool) -> None:
         """With ``ranges``, every value has a range of ranks, however few rows it holds."""
-        names = coded.x_names + coded.instrument_terms.names
-        added = np.arange(len(names))
-        ridge = CURVE_RIDGE * ((added >= design.x.shape[1]) & (added < coded.x.shape[1]))
-        super().__init__("treatment", design, coded.exogenous, names, design.d, knots, ridge=ridge)
-        self.covariates, self._coded = coded.x.shape[1], coded
+        design, self.coding = coding.design, coding
+        matrix, names = partial(coding.first_stage, design), coding.first_stage_names
+        prior = coding.first_stage_prior
+        super().__init__("treatment", design, matrix, names, design.d, knots, shrinkage=prior)
         self._latest: tuple[Array, Array] | None = None
         values, codes, shares = _shares(design)
         #: The normal score of the share at or below each knot.
@@ -80,14 +80,15 @@ class Ranking(Probit):
         Noise in the first stage is shared with the outcome's moments. Taken at face value, it would
         look like evidence that there is no selection, and narrow the intervals.
         """
-        if self.design.treatment.kind == "binary":
-            stage = linear_stage(self._coded)
+        design, coded = self.design, self.coding(self.design)
+        binary, scores = design.treatment.kind == "binary", normal_scores(design.d, design.weights)
+        if isinstance(self.effect, Format2Effect):
+            strength = (
+                linear_stage(coded) if binary else linear_stages(coded, [scores])[0]
+            ).strength
         else:
-            stage = linear_stages(self._coded, [normal_scores(self.design.d, self.design.weights)])[
-                0
-            ]
-        strength = max(stage.strength, 0.1)
-        return 1.0 / (1.0 + (_NOISY_F / strength) ** 2)
+            strength = self.effect.statistic(scores)
+        return 1.0 / (1.0 + (_NOISY_F / max(strength, 0.1)) ** 2)
 
     def score_of(self, dose: float) -> Array:
         """The normal score of the middle of a dose's range of overall ranks."""
@@ -132,18 +133,12 @@ class Ranking(Probit):
         return scores + [-padding, padding]
 
     @cached_property
-    def instruments(self) -> Array:
-        """Each row's instrument terms: orthonormal, and net of the covariates."""
-        own = self.basis.transform[:, self.basis.kept[: self.covariates].sum() :]
-        rows = np.arange(self.design.nobs)
-        return np.vstack([self.matrix(rows[some]) @ own for some in blocks(len(rows), 8192)])
-
-    @cached_property
-    def netting(self) -> Array:
-        """The matrix times this gives the part of the index that is the instrument's own: the
-        index less its mean over the instrument, at the row's covariates."""
-        own = slice(int(self.basis.kept[: self.covariates].sum()), None)
-        return self.basis.transform[:, own] @ self.basis.inside(np.eye(len(self.names)))[:, own].T
+    def effect(self) -> InstrumentEffect:
+        """The instrument's own part of the columns."""
+        covariates = self.coding(self.design).x.shape[1]
+        if self.shrinkage.root is None:
+            return Format2Effect(self.design, self.matrix, covariates, self.basis)
+        return InstrumentEffect(self.design, self.matrix, covariates, self.shrinkage)
 
     def shift_weights(self, rows: Array) -> Array:
         """Rows by knots: the mean of the weights of each row's finite ends."""
@@ -152,7 +147,7 @@ class Ranking(Probit):
 
     def shifts(self, parameters: Parameters, rows: Array) -> Array:
         """How far some rows' instruments move the ends of their ranks."""
-        index = self.matrix(rows) @ (self.netting @ self.coefficients(parameters).T)
+        index = self.matrix(rows) @ (self.effect.netting @ self.coefficients(parameters).T)
         return np.sum(self.shift_weights(rows) * index, axis=1)
 
     def shifter(self, subset: Array) -> Array:
@@ -161,15 +156,14 @@ class Ranking(Probit):
         Least squares weighs several instruments as two-stage least squares does, and stays
         bounded where an instrument value forces the treatment.
         """
-        design, ends = self.design, self.ends[:, subset]
-        weighted = self.instruments.T * design.weights
-        slopes = np.array([weighted @ (design.d <= knot) for knot in self.thresholds])
+        design, ends, instruments = self.design, self.ends[:, subset], self.effect.columns
+        slopes = np.array([self.effect.slopes(design.d <= knot) for knot in self.thresholds])
         slopes /= normal.pdf(self.scores)[:, None]
         if np.ptp(design.d[subset]) == 0.0:
-            return self.instruments @ (self.interpolation(ends[:, 0]).sum(axis=0) @ slopes)
+            return instruments @ (self.interpolation(ends[:, 0]).sum(axis=0) @ slopes)
         # Across doses the slopes follow a line, which also serves an instrument that spreads them.
         root = normal.pdf(self.scores) / np.sqrt(normal.cdf(self.scores) * normal.cdf(-self.scores))
         line = np.column_stack([np.ones(len(root)), self.scores])
         level, tilt = np.linalg.lstsq(line * root[:, None], slopes * root[:, None], None)[0]
         middles = np.clip(np.interp(design.d, self._doses, self._middles), -2.5, 2.5)
-        return self.instruments @ level + middles * (self.instruments @ tilt)
+        return instruments @ level + middles * (instruments @ tilt)

@@ -1,7 +1,8 @@
 """The robust estimator's outcome equation, as a stage of an estimator."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,17 @@ from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load, Rows
-from cipy.estimation.flexible import CURVE_RIDGE
 from cipy.estimation.regressions import CellRegression
 from cipy.models.copula.robust.first_stage import Ranking
 from cipy.models.copula.robust.moments import Equations, Prior
 from cipy.models.copula.robust.selection_probability import Ranks
 from cipy.models.copula.robust.sums import Observations
 from cipy.numerics.binary import slope_ridge
-from cipy.numerics.linear import Basis, add_product, blocks
+from cipy.numerics.linear import add_product, blocks
 from cipy.numerics.local_copulas import LocalCopula
 from cipy.numerics.newton import shares_below
 from cipy.numerics.noise import Noise
+from cipy.numerics.shrinkage import NO_SHRINKAGE, Shrinkage, ShrunkBasis, UnitPrior
 from cipy.numerics.threads import added_up, in_order
 
 _BLOCK_ROWS = 8192
@@ -31,15 +32,21 @@ class OutcomeTerms(NamedTuple):
 
     regressors: Rows
     dependence: Rows
-    instruments: Array  #: for every row of the design; at least one for each term of the dependence
+    #: For every row of the design; at least one for each term of the dependence that is not shrunk.
+    instruments: Array
     names: Sequence[str]  #: of the regressors
     dependence_names: Sequence[str]
-    added: int  #: how many regressors, at the end, are not the formula's own
+    shrinkage: Shrinkage  #: of the regressors
+    varying: Shrinkage = NO_SHRINKAGE  #: of the dependence
     conditional: bool = False  #: as in ``Ranks``
     #: The prior's standard deviation for the dependence's last term, beside that for the others.
     last_spread: float = 1.0
-    #: How many regressors, after those added, test a dependence that is held where it starts.
-    tested: int = 0
+    held: bool = False  #: whether the dependence stays where it starts
+
+
+class _Instruments(NamedTuple):
+    values: Array  #: for every row of the design, scaled to a size of one
+    slopes: Array  #: their regression on the orthonormal regressors, in the equation's rows
 
 
 class _Response(NamedTuple):
@@ -65,9 +72,10 @@ class InstrumentedOutcome(CellRegression):
         copula: LocalCopula,
         penalty: float,
         thin: bool = False,
-        drift: float = 0.0,
+        drift: Array | None = None,
     ) -> None:
-        """With ``thin``, the dependence is never more certain than its information allows."""
+        """With ``thin``, the dependence is never more certain than its information allows.
+        ``drift`` has a number for each row of the design."""
         design = first.design
         super().__init__(name, design, design.y, thresholds, subset)
         self.first, self.terms, self.copula, self.drift = first, terms, copula, drift
@@ -78,59 +86,74 @@ class InstrumentedOutcome(CellRegression):
         self.prior = Prior(ndtri(shares), penalty)
 
     @cached_property
-    def _bases(self) -> tuple[Basis, Basis]:
-        return self.basis_of(self.terms.regressors), self.basis_of(self.terms.dependence)
-
-    @cached_property
-    def _spreads(self) -> Array:
-        """Each orthonormal coordinate's scale, such that one prior suits all of the dependence."""
-        spreads = np.ones(len(self.names))
-        spreads[-1] = self.terms.last_spread
-        return spreads[np.concatenate([basis.kept for basis in self._bases])]
+    def _bases(self) -> tuple[ShrunkBasis, UnitPrior]:
+        terms = self.terms
+        unit = partial(UnitPrior, shrinkage=terms.varying, last_spread=terms.last_spread)
+        return (
+            self.basis_of(terms.regressors, partial(ShrunkBasis, shrinkage=terms.shrinkage)),
+            self.basis_of(terms.dependence, unit),
+        )
 
     @cached_property
     def _transform(self) -> Array:
-        return block_diag(*(basis.transform for basis in self._bases)) * self._spreads
+        return block_diag(*(basis.transform for basis in self._bases))
 
     @cached_property
     def _ridge(self) -> Array:
-        place = np.arange(self.split) - self.split + self.terms.tested
-        added = (place >= -self.terms.added) & (place < 0)
-        return (slope_ridge(self.split) + CURVE_RIDGE * added)[self._bases[0].kept]
+        return slope_ridge(len(self._bases[0].ridge)) + self._bases[0].ridge
 
-    @cached_property
-    def _netting(self) -> tuple[Array, Array]:
-        """What scales the instruments to unit size, and their regression in the subset."""
-        design, instruments = self.design, self.terms.instruments
+    def _regressed(self, instruments: Array) -> _Instruments:
+        design, totals = self.design, self.totals(self.design.weights)
         sizes = np.sqrt(design.weights @ instruments**2 / design.nobs)
-        scale, totals = 1.0 / np.where(sizes > 0.0, sizes, 1.0), self.totals(design.weights)
+        instruments = instruments / np.where(sizes > 0.0, sizes, 1.0)
 
         def products(block: slice) -> tuple[Array, Array]:
             regressors = self.terms.regressors(self.rows[block]) @ self._bases[0].transform
             weighted = regressors.T * totals[block]
-            return weighted @ regressors, weighted @ (instruments[self.rows[block]] * scale)
+            return weighted @ regressors, weighted @ instruments[self.rows[block]]
 
         gram, crossed = added_up(products, len(self.rows), _BLOCK_ROWS)
-        return scale, np.linalg.solve(gram + np.diag(self._ridge), crossed)
+        return _Instruments(instruments, np.linalg.solve(gram + np.diag(self._ridge), crossed))
+
+    @cached_property
+    def _instruments(self) -> _Instruments:
+        """Those given, and for each shrunk term of the dependence its product with the first.
+
+        The first is made net of the regressors before it multiplies. Otherwise a product of
+        covariates that the regressors lack would pass for a dependence that varies.
+        """
+        given, (basis, dependence) = self._regressed(self.terms.instruments), self._bases
+        if not (varying := dependence.transform[:, dependence.free :]).size:
+            return given
+        rows, slopes = np.arange(self.design.nobs), basis.transform @ given.slopes[:, :1]
+
+        def products(block: slice) -> Array:
+            net = given.values[block, :1] - self.terms.regressors(rows[block]) @ slopes
+            return net * (self.terms.dependence(rows[block]) @ varying)
+
+        added = np.vstack(list(in_order(products, blocks(len(rows), _BLOCK_ROWS))))
+        return self._regressed(np.hstack([given.values, added]))
 
     def columns(self, rows: Array) -> Array:
         """By rows: the orthonormal regressors, and then the instruments net of them."""
-        (scale, slopes), transform = self._netting, self._bases[0].transform
-        columns, split = np.empty((transform.shape[1] + len(scale), len(rows))), transform.shape[1]
+        (instruments, slopes), transform = self._instruments, self._bases[0].transform
+        columns, split = np.empty((sum(slopes.shape), len(rows))), len(slopes)
 
         def fill(block: slice) -> None:
             regressors = transform.T @ self.terms.regressors(rows[block]).T
             columns[:split, block] = regressors
-            columns[split:, block] = (
-                self.terms.instruments[rows[block]] * scale
-            ).T - slopes.T @ regressors
+            columns[split:, block] = instruments[rows[block]].T - slopes.T @ regressors
 
         list(in_order(fill, blocks(len(rows), _BLOCK_ROWS)))
         return columns
 
+    def net_shifter(self) -> Array:
+        """Every row's first instrument, net of the regressors."""
+        return self.columns(np.arange(self.design.nobs))[len(self._ridge)].copy()
+
     def share_columns(self, other: "InstrumentedOutcome") -> None:
         """Take the coordinates of an equation that differs in its drift alone."""
-        self._bases, self._netting = other._bases, other._netting
+        self._bases, self._instruments = other._bases, other._instruments
 
     def mean_dependence(self, coefficients: Array) -> Array:
         """At each threshold, t at the mean of its terms."""
@@ -140,25 +163,26 @@ class InstrumentedOutcome(CellRegression):
         parts = zip(
             self._bases, np.hsplit(self.coefficients(parameters), [self.split]), strict=True
         )
-        return np.hstack([basis.inside(part) for basis, part in parts]) / self._spreads
+        return np.hstack([basis.inside(part) for basis, part in parts])
 
     def _observations(self, parameters: Parameters, rows: Array, weights: Array) -> Observations:
         terms, split = self.terms, len(self._ridge)
-        offset = self.drift * self.first.shifts(parameters, rows) if self.drift else None
+        offset = (
+            None if self.drift is None else self.drift[rows] * self.first.shifts(parameters, rows)
+        )
         return Observations(
             Ranks(self.copula, *self.first.ranges(parameters, rows), terms.conditional, offset),
             self.columns(rows),
             split,
-            (self._bases[1].transform * self._spreads[split:]).T @ terms.dependence(rows).T,
+            self._bases[1].transform.T @ terms.dependence(rows).T,
             self.values[rows],
             weights,
         )
 
     def _equations(self, rows: Observations, sample: Observations | None = None) -> Equations:
-        held = bool(self.terms.tested)
-        return Equations(
-            rows, self._ridge, 1e-12 if held else self.first.weak_instrument_weight, held, sample
-        )
+        held, sizes = self.terms.held, self._bases[1].sizes
+        weight = 1e-12 if held else self.first.weak_instrument_weight
+        return Equations(rows, self._ridge, sizes, weight, held, sample)
 
     def fit(
         self, weights: Array, fitted: Parameters, start: Parameters | None, noise: Noise | None
@@ -173,6 +197,8 @@ class InstrumentedOutcome(CellRegression):
         if start is not None and noise is not None:
             errors = noise.normal(3, terms)
             shifts[:, 0] = noise.normal(1) * start[f"{self.name}.shortfall"]
+            if (pulls := self._bases[0].pulls).size:
+                equations = replace(equations, pull=pulls @ noise.normal(pulls.shape[1]))
         solution = equations.solve(self.thresholds, self.prior, errors, shifts, guess)
         own = weights[self.subset]
         return {
@@ -252,9 +278,9 @@ class InstrumentedOutcome(CellRegression):
             routes = [
                 (own, first.interpolation(e), matrix) for own, e in zip(slopes, ends, strict=True)
             ]
-            if self.drift:  # it also moves the dependence
-                slope = self.drift * part.ranks.offset_slopes(*indexes, chance)
-                routes.append((slope, first.shift_weights(rows), matrix @ first.netting))
+            if self.drift is not None:  # it also moves the dependence
+                slope = self.drift[rows] * part.ranks.offset_slopes(*indexes, chance)
+                routes.append((slope, first.shift_weights(rows), matrix @ first.effect.netting))
             total = np.zeros((len(first.thresholds), len(loads), len(inside), len(first.names)))
             for slope, weights, matrix in (own for own in routes if own[1].any()):
                 knots = np.flatnonzero(weights.any(axis=0))
@@ -280,14 +306,17 @@ class InstrumentedOutcome(CellRegression):
 
         shortfall, terms = parameters[f"{self.name}.shortfall"][inside], own_variance.shape[1]
         roots = np.repeat(np.sqrt(prior.precisions), terms)[:, None]
-        priors = np.zeros((3 * terms + 1, len(loads), len(self.thresholds)))
+        pulls = self._bases[0].pulls
+        on_line = pulls.T @ line_loadings.sum(axis=0).reshape(2 * terms, -1)[:, :split].T
+        priors = np.zeros((3 * terms + 1 + pulls.shape[1], len(loads), len(self.thresholds)))
         for k, own in enumerate(responses):
             unseen = (
                 own.to_score[:, 0] * shortfall
                 + shortfall @ line_weights @ own.through_line[::terms]
             )
+            shrunk = pulls.T @ own.direct[:split] + on_line @ own.through_line
             priors[:, k, inside] = np.vstack(
-                [roots * np.vstack([own.through_line, own.to_score.T]), unseen]
+                [roots * np.vstack([own.through_line, own.to_score.T]), unseen, shrunk]
             )
         by_average = [{load.average: own[k] for k, load in enumerate(loads)} for own in priors]
         return Linear(add, by_average, passed)

@@ -120,10 +120,12 @@ class Equations:
 
     rows: Observations
     ridge: Array  #: on each regressor's coefficient
+    sizes: Array  #: how far a unit of each of the dependence's coefficients moves it
     weak_instrument_weight: float = 1.0  #: the weight of the instruments' moments against the prior
     held: bool = False  #: whether the dependence stays where it starts
     #: Of many rows, a weighted sample that gives the start at far less cost.
     sample: Observations | None = None
+    pull: Array | float = 0.0  #: in a refit, what the ridge's own error adds to each moment
 
     @property
     def split(self) -> int:
@@ -143,7 +145,7 @@ class Equations:
         (moments, crossed, variances), curvature = self.rows.sums(thresholds, coefficients, curved)
         jacobian = np.empty((count, split, split)) if jacobian is None else jacobian
         jacobian[curved] = curvature + np.diag(self.ridge)
-        moments[:, :split] -= self.ridge * coefficients[:, :split]
+        moments[:, :split] += self.pull - self.ridge * coefficients[:, :split]
         by_terms = crossed[:, :, extra:]
         solved = np.linalg.solve(jacobian, np.dstack([moments[:, :split], crossed[:, :split]]))
         step, absorbed, offset = np.split(solved, [1, 1 + extra], axis=2)
@@ -173,7 +175,7 @@ class Equations:
         at, split = start.copy(), self.split
         local = self.expansion(thresholds, at)
         damping, before, earlier = np.ones(len(at)), np.zeros_like(at), np.zeros(len(at))
-        curved_at = at.copy()
+        curved_at, units = at.copy(), np.r_[np.ones(split), self.sizes]
         for turn in range(_MAX_STEPS):
             reach = np.maximum(np.linalg.norm(at[:, 1:split], axis=1) / 2.0, 1.0)
             strides = np.einsum("ja,jab,jb->j", local.step, local.jacobian, local.step)
@@ -185,9 +187,9 @@ class Equations:
             move *= not self.held
             firmness = local.precision + (prior.precisions[2] + 1.0) * np.eye(move.shape[1])
             lengths = strides + np.einsum("jr,jrs,js->j", move, firmness, move)
-            move /= np.maximum(np.linalg.norm(move, axis=1) / 0.4, 1.0)[:, None]
+            move /= np.maximum(np.linalg.norm(move * self.sizes, axis=1) / 0.4, 1.0)[:, None]
             step = np.hstack([local.step - np.einsum("jar,jr->ja", local.offset, move), move])
-            step /= np.maximum(np.linalg.norm(step, axis=1) / reach, 1.0)[:, None]
+            step /= np.maximum(np.linalg.norm(step * units, axis=1) / reach, 1.0)[:, None]
             # Where steps shrink fast, the one after this would be far inside the tolerance.
             shrinking = np.where(earlier > 0.0, lengths / np.maximum(earlier, 1e-100), 1.0)
             done = lengths * np.where((shrinking < 0.1) & (damping == 1.0), 2.0 * shrinking, 1.0)
@@ -199,11 +201,11 @@ class Equations:
             changed = np.where(undone > 0.2, 1.0 / (1.0 + np.clip(undone, 0.0, 2.0)), 1.3)
             damping[moving] = np.minimum(damping * changed, 1.0)[moving]
             at[moving] += damping[moving, None] * step[moving]
-            sizes = np.linalg.norm(at[:, split:], axis=1) * (not self.held)
+            sizes = np.linalg.norm(at[:, split:] * self.sizes, axis=1) * (not self.held)
             at[:, split:] /= np.maximum(sizes / (EDGE - 1.0), 1.0)[:, None]
             before[moving] = step[moving]
             slow = (earlier > 0.0) & (shrinking > 0.05)
-            stale = (slow | (np.linalg.norm(at - curved_at, axis=1) > _STALE))[moving]
+            stale = (slow | (np.linalg.norm((at - curved_at) * units, axis=1) > _STALE))[moving]
             earlier[moving], curved_at[moving[stale]] = lengths[moving], at[moving[stale]]
             parts = self.expansion(thresholds[moving], at[moving], local.jacobian[moving], stale)
             for whole, part in zip(local, parts, strict=True):
@@ -251,7 +253,7 @@ class Equations:
         tolerance = _TOLERANCE if self.sample is None else _WITH_MANY_ROWS
         coefficients[inside], local, lengths = self._search(own, guess, *given, tolerance)
         ended = np.where(lengths < 0.1, Status.CONVERGED, Status.FAILED)
-        extreme = np.linalg.norm(coefficients[inside, split:], axis=1) > EDGE - 1.5
+        extreme = np.linalg.norm(coefficients[inside, split:] * self.sizes, axis=1) > EDGE - 1.5
         ended[extreme & (not self.held)] = Status.BOUNDARY  # |rho| above 0.987
         mark_separated(ended, local.jacobian)
         status[inside] = ended

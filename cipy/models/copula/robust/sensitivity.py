@@ -1,6 +1,6 @@
 """What follows if the dependence drifts with the instrument, and how far it may."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,8 @@ from cipy.errors import CipyError, Note, quiet
 from cipy.inference.draws import Multipliers
 from cipy.inference.intervals.base import Intervals
 from cipy.inference.sample import Sample
-from cipy.models.copula.robust.estimator import MAX_DRIFT, RobustEstimator
+from cipy.models.copula.drifts import MAX_DRIFT, Drift, drift_text
+from cipy.models.copula.robust.estimator import RobustEstimator
 from cipy.numerics.newton import Status
 from cipy.numerics.threads import one_thread
 from cipy.results.contents import Contents, stacked
@@ -24,11 +25,15 @@ Question = Callable[[Fit], Contents]
 DRIFTS = np.arange(-5, 6) / 10
 #: Draws are made at drifts about this far apart, and interpolated between.
 _NODE_GAP = 0.25
-_SEARCH = (0.2, 0.5, 1.0, 1.5, 2.0, MAX_DRIFT)
+SEARCH = (0.2, 0.5, 1.0, 1.5, 2.0, MAX_DRIFT)
 
 MEANING = (
     "Under a drift, atanh of the local dependence moves by that multiple of the instrument's shift "
     "in the treatment's normal score. Copula invariance is a drift of zero."
+)
+_EQUAL_DRIFTS = (
+    "These drifts are the same at every level of the treatment, and so largely cancel. For the "
+    "worst case, pass arms='worst'."
 )
 
 
@@ -37,10 +42,15 @@ class DriftPath:
 
     def __init__(self, fit: Fit, estimator: RobustEstimator) -> None:
         self.fit, self.estimator = fit, estimator
-        self._solved = {estimator.settings.drift: (estimator, fit.parameters)}
+        self._solved: dict[Drift, tuple[RobustEstimator, Parameters]] = {
+            estimator.settings.drift: (estimator, fit.parameters)
+        }
 
-    def _start(self, drift: float) -> Parameters:
-        near = np.array(sorted(self._solved, key=lambda known: abs(known - drift))[:3])
+    def _start(self, drift: Drift) -> Parameters:
+        common = [known for known in self._solved if not isinstance(known, tuple)]
+        if isinstance(drift, tuple) or not common:
+            return self.fit.parameters
+        near = np.array(sorted(common, key=lambda known: abs(known - drift))[:3])
         # A curve through close points says nothing about a distant one.
         near = near if abs(drift - near[0]) <= 1.01 * np.ptp(near) else near[:1]
         start = dict(self._solved[near[0]][1])
@@ -49,29 +59,52 @@ class DriftPath:
             start[f"{equation.name}.coef"] = BarycentricInterpolator(near, own)(drift)
         return start
 
-    def at(self, drift: float, *, draws: bool = True) -> Fit:
+    def _solve(self, estimator: RobustEstimator) -> Parameters:
+        drift = estimator.settings.drift
+        if not (isinstance(drift, tuple) and estimator.design.treatment.discrete):
+            return estimator.solve_outcomes(self._start(drift))
+        # Each level has an equation of its own, whose solution owes nothing to the others' drifts.
+        solution = dict(self.fit.parameters)
+        for equation, own in zip(estimator.regressions[1:], drift, strict=True):
+            solved = self.at(own, draws=False).parameters.items()
+            solution |= {k: v for k, v in solved if k.rpartition(".")[0] == equation.name}
+        return solution
+
+    def at(self, drift: Drift, *, draws: bool = True) -> Fit:
         """The fit under a drift, with the same perturbations of the rows."""
         fit = self.fit
+        if isinstance(drift, tuple) and len(set(drift)) == 1:
+            drift = drift[0]
         if drift not in self._solved:
             with one_thread():
                 estimator = self.estimator.under(drift)
-                self._solved[drift] = estimator, estimator.solve_outcomes(self._start(drift))
+                self._solved[drift] = estimator, self._solve(estimator)
         if draws and drift == self.estimator.settings.drift and not fit.draws.refit:
             return fit
         own = fit.draws.linearised() if draws else Multipliers("multiplier", 0, 0, ())
         return Fit(*self._solved[drift], own, source=fit.source)
 
-    def _troubles(self, drifts: Array) -> Iterator[str]:
+    def troubles(self, drifts: Iterable[Drift]) -> tuple[str, ...]:
+        """Warn of those drifts at which the equations could not be solved, and give the note."""
+        failed = []
         for drift in drifts:
-            parameters = self._solved[drift][1]
+            parameters = self.at(drift, draws=False).parameters
             codes = np.concatenate([v for k, v in parameters.items() if k.endswith(".status")])
             if np.isin(codes, [Status.FAILED, Status.BOUNDARY]).mean() > 0.05:
-                yield f"{drift:g}"
+                failed.append(drift_text(drift))
+        if not failed:
+            return ()
+        problem = Note(
+            f"At the drifts {', '.join(failed)} many thresholds did not converge or ran to "
+            "perfect dependence, so the data can hardly have such a drift. Do not rely on them."
+        )
+        problem.issue()
+        return (str(problem),)
 
     def curve(self, drifts: Array, ask: Question, notes: tuple[str, ...]) -> Contents:
         """An estimand at each drift. The estimates are exact; the draws change so smoothly that
         they are made at a few drifts alone, where the intervals are of the plain kind."""
-        own, distinct = self.estimator.settings.drift, np.unique(drifts)
+        own, distinct = np.mean(self.estimator.settings.drift), np.unique(drifts)
         order = distinct[np.argsort(np.abs(distinct - own), kind="stable")].tolist()
         count = 1 + 2 * int(np.ceil(np.ptp(distinct) / _NODE_GAP / 2.0 - 1e-9))
         spread = np.sin(np.linspace(-0.5, 0.5, count) * np.pi) * np.ptp(distinct) / 2.0
@@ -93,19 +126,13 @@ class DriftPath:
                 draws = value + BarycentricInterpolator(nodes, changes)(drift)
                 intervals = Intervals(replace(samples[0], value=value, draws=draws))
                 parts[drift] = Contents(intervals, point.coordinates, point.labels)
-        if failed := list(self._troubles(distinct)):
-            problem = Note(
-                f"At the drifts {', '.join(failed)} many thresholds did not converge or ran to "
-                "perfect dependence, so the data can hardly have such a drift. Do not rely on them."
-            )
-            problem.issue()
-            notes += (str(problem),)
+        notes += self.troubles(distinct.tolist())
         labels = parts[nodes[0]].labels
         labels = replace(
             labels,
             title=f"{labels.title}, by drift",
             coordinates={**labels.coordinates, "drift": "Drift (0 is copula invariance)"},
-            notes=(*labels.notes, MEANING, *notes),
+            notes=(*labels.notes, MEANING, *notes, _EQUAL_DRIFTS),
         )
         return stacked([({"drift": drift}, parts[drift]) for drift in drifts.tolist()], labels)
 
@@ -124,7 +151,7 @@ class DriftPath:
 
         if margin(0.0) <= 0.0:
             return 0.0
-        for inner, outer in zip((0.0, *_SEARCH), _SEARCH, strict=False):
+        for inner, outer in zip((0.0, *SEARCH), SEARCH, strict=False):
             sides = [side for side in (-1.0, 1.0) if margin(side * outer) <= 0.0]
             roots = [brentq(margin, side * inner, side * outer, xtol=1e-3) for side in sides]
             if roots:
@@ -135,7 +162,7 @@ class DriftPath:
 def suggested(fit: Fit, estimator: RobustEstimator) -> Sample:
     """The drift at which an estimator's ``moments`` are nearest zero, by two steps of weighted
     least squares along their slope."""
-    path, drift = DriftPath(fit, estimator), estimator.settings.drift
+    path, drift = DriftPath(fit, estimator), float(np.mean(estimator.settings.drift))
 
     def moments(at: float, draws: bool = False) -> Sample:
         own = path.at(at, draws=draws)

@@ -12,7 +12,9 @@ from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import PEOPLE, TAKERS, Target
 from cipy.errors import IdentificationError, Note, listing
-from cipy.estimation.flexible import AddedTerms, choose_curves
+from cipy.estimation.added_terms import AddedTerms
+from cipy.estimation.format2_terms import restore_terms
+from cipy.estimation.term_priors import TermPriors
 from cipy.formula.matrices import level_name, value_text
 from cipy.models.compliers.estimator import ComplierEstimator, paired
 from cipy.models.copula.instruments import Coding
@@ -92,11 +94,9 @@ class OneSidedEstimator(ComplierEstimator):
         forced = np.isin(design.instrument_values.codes, self.forcing)
         groups = (~forced, forced) if level else (forced, ~forced)
         paired(design, *groups)
-        added = AddedTerms.restore(stored) if stored else AddedTerms()
+        added = restore_terms(stored) if stored else AddedTerms()
         if robust and not stored:  # both of its models are wrong if both miss one curve
-            added = AddedTerms(
-                choose_curves(design, 1.0 * forced, int(counts[1 - level].sum()), always=False)
-            )
+            added = TermPriors(design, 1.0 * forced, spread=0.0).curves
         super().__init__(design, thresholds, *groups, added)
         #: Those for whom both potential outcomes are identified. For the others, only one is.
         self.populations = (TAKERS[1 - level], "compliers")[

@@ -16,6 +16,7 @@ from cipy.estimation.checks import status_checks, variation_check
 from cipy.estimation.estimator import Check
 from cipy.estimation.first_stage import strength_check
 from cipy.estimation.functionals import Functional
+from cipy.estimation.omitted_terms import omitted_term_checks
 from cipy.formula.matrices import level_name
 from cipy.limits import MAX_COLUMNS
 from cipy.models.copula import checks
@@ -36,6 +37,7 @@ from cipy.numerics import normal
 from cipy.numerics.linear import Basis
 from cipy.numerics.local_copulas import EDGE, LOCAL_COPULAS
 from cipy.numerics.newton import shares_below
+from cipy.numerics.shrinkage import Shrinkage
 
 #: On the scale of atanh(rho): a level this close to zero is near the failure of (E.2), and a 95%
 #: set this wide leaves the effects unsettled.
@@ -112,7 +114,7 @@ class RestrictedEstimator(CopulaEstimator):
         design = coding.design
         self.copula = LOCAL_COPULAS[settings.copula]
         self.g = partial(dependence_terms, coding, settings.columns, design, None)
-        block = coding.added.with_steps(design).instrument_terms
+        block = coding.added.with_instrument_curves(design).instrument_terms
         plain = [name for name, (_, by) in zip(block.names, block.pairs, strict=True) if not by]
         if len(plain) != coding.base.shape[1]:
             plain = [f"{listing(design.instruments)} {j + 1}" for j in range(coding.base.shape[1])]
@@ -170,7 +172,8 @@ class RestrictedEstimator(CopulaEstimator):
         design, treatment = self.design, self.design.treatment
         if self.settings.thin is not None:
             yield self.settings.thin.check()
-        yield strength_check(self.coding.added(design))
+        yield strength_check(self.coding.checked)
+        yield from omitted_term_checks(design, self.coding.added, steps=not self.coding.names)
         yield from checks.relevance(self.coding, self.first, parameters, self.first.thresholds)
         yield from self._identification(parameters)
         regressions = [level.regression for level in self.levels]
@@ -257,6 +260,13 @@ class RobustAcrossLevels(AcrossLevels, RobustEstimator):
         treated = design.d[rows, None] if level is None else level
         return np.hstack([by_level(design, level, rows), curves, curves * treated])
 
+    def _curve_prior(self) -> Shrinkage:
+        """The two levels' curves are independent. The second columns are their difference."""
+        start = 2 * self.design.x.shape[1]
+        columns, root = self.coding.added.on_curves(start)
+        both = None if root is None else np.kron([[1.0, 0.0], [-1.0, 1.0]], root)
+        return Shrinkage(start + np.arange(2 * len(columns)), both)
+
     def _pooled(self) -> LevelEquation:
         design, count = self.design, self.design.x.shape[1]
         everyone, curves = np.ones(design.nobs, dtype=bool), self.coding(design).x_names[count:]
@@ -270,7 +280,7 @@ class RobustAcrossLevels(AcrossLevels, RobustEstimator):
             np.hstack([own * design.d[:, None], own * (1.0 - design.d[:, None])]),
             [*level_names(design, design.x_names), *level_names(design, curves)],
             self.g_names,
-            2 * len(curves),
+            self._curve_prior(),
         )
         return self._equation("outcome", everyone, terms, thin=True)
 
@@ -283,7 +293,7 @@ class AcrossOutcomes(RestrictedEstimator, PaperEstimator):
 
     def __init__(self, coding: Coding, *given: Any) -> None:
         super().__init__(coding, *given)
-        if coding.added.curves:
+        if coding.added.width:
             self.approach = "a likelihood, with curves so that no linear index sets the dependence"
 
     def pinned(self) -> dict[str, Any]:

@@ -1,0 +1,98 @@
+"""The instrument's own effect in a shrunk least-squares regression, net of the covariates."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.estimation.averages import Rows
+from cipy.numerics.linear import blocks
+from cipy.numerics.shrinkage import Shrinkage, ShrunkBasis
+from cipy.numerics.threads import added_up
+
+_BLOCK_ROWS = 8192
+
+
+def _with_same_moments(matrix: Rows, rows: Array, weights: Array) -> Array:
+    """A few rows of equal weight that have a matrix's means and covariances."""
+    origin, share = matrix(rows[:_BLOCK_ROWS]).mean(axis=0)[1:], weights / weights.sum()
+
+    def sums(block: slice) -> tuple[Array, Array]:
+        part = matrix(rows[block])[:, 1:] - origin
+        return share[block] @ part, (part.T * share[block]) @ part
+
+    mean, squares = added_up(sums, len(rows), _BLOCK_ROWS)
+    covariance = squares - np.outer(mean, mean)
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    variances, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    spread = (axes * np.sqrt(len(sizes) * variances * (variances > 1e-14))).T * sizes
+    return np.column_stack([np.ones(2 * len(sizes)), origin + mean + np.vstack([spread, -spread])])
+
+
+class InstrumentEffect:
+    """For a matrix that holds some covariates and then the instrument's terms."""
+
+    netting: Array  #: the matrix times this is the instrument's terms net of the covariates
+    axes: Array  #: the matrix times this is the same, made orthonormal
+    kept: Array  #: the share of each axis's coefficient that its prior leaves
+
+    def __init__(self, design: Design, matrix: Rows, covariates: int, prior: Shrinkage) -> None:
+        self.design, self.matrix, cells = design, matrix, design.cells
+        few = _with_same_moments(matrix, cells.first, cells.total(design.weights))
+        (count, width), equal = few.shape, np.ones(len(few))
+        basis = ShrunkBasis(few[:, :covariates], equal, prior.among(0, covariates))
+        x = few[:, :covariates] @ basis.transform
+        slopes = (x.T @ few[:, covariates:] / count) / (1.0 + basis.ridge / design.nobs)[:, None]
+        self.netting = np.diag(1.0 * (np.arange(width) >= covariates))
+        self.netting[:covariates, covariates:] = -basis.transform @ slopes
+        net = np.column_stack([equal, few @ self.netting[:, covariates:]])
+        # What the covariates explain is left as rounding, which must not pass for variation.
+        net[:, 1:] *= net[:, 1:].std(axis=0) > 1e-6 * few[:, covariates:].std(axis=0)
+        rest = prior.among(covariates, width)
+        own = ShrunkBasis(net, equal, rest._replace(columns=rest.columns + 1))
+        self.axes = self.netting[:, covariates:] @ own.transform[1:, 1:]
+        self.kept = 1.0 / (1.0 + own.ridge[1:] / design.nobs)
+        self._covariates = basis
+
+    @cached_property
+    def columns(self) -> Array:
+        """Every row's values on the axes."""
+        rows = np.arange(self.design.nobs)
+        parts = (self.matrix(rows[some]) @ self.axes for some in blocks(len(rows), _BLOCK_ROWS))
+        return np.vstack(list(parts))
+
+    def slopes(self, response: Array) -> Array:
+        """The shrunk coefficients of a response on ``columns``."""
+        return self.kept * ((self.design.weights * response) @ self.columns) / self.design.nobs
+
+    def statistic(self, response: Array) -> float:
+        """The effective F statistic of the shrunk fit, as in Montiel Olea and Pflueger (2013).
+
+        It allows for heteroskedasticity. It ignores clusters, because estimates depend on it.
+        """
+        design, basis, rows = self.design, self._covariates, np.arange(self.design.nobs)
+        count, weighted = len(basis.transform), design.weights * response
+        (totals,) = added_up(
+            lambda block: [weighted[block] @ self.matrix(rows[block])[:, :count]],
+            len(rows),
+            _BLOCK_ROWS,
+        )
+        fit = basis.outside(totals @ basis.transform / (design.nobs + basis.ridge))
+        parts = (
+            self.matrix(rows[some])[:, :count] @ fit for some in blocks(len(rows), _BLOCK_ROWS)
+        )
+        errors = response - np.concatenate(list(parts)) - self.columns @ self.slopes(response)
+        chance = (design.weights * errors) ** 2 @ (self.columns**2 @ self.kept)
+        return float(self.kept @ (weighted @ self.columns) ** 2 / max(chance, 1e-300))
+
+
+class Format2Effect(InstrumentEffect):
+    """That of results saved in format 2, which is read off the first stage's own coordinates."""
+
+    def __init__(self, design: Design, matrix: Rows, covariates: int, basis: ShrunkBasis) -> None:
+        self.design, self.matrix = design, matrix
+        own = slice(int(basis.kept[:covariates].sum()), None)
+        self.axes = basis.transform[:, own]
+        self.netting = self.axes @ basis.inside(np.eye(len(self.axes)))[:, own].T
+        self.kept = np.ones(self.axes.shape[1])

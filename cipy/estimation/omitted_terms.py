@@ -1,0 +1,110 @@
+"""Terms that the data call for and that no estimator adds. Each check prints the term to add."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.errors import Note, listing
+from cipy.estimation.added_terms import AddedTerms
+from cipy.estimation.estimator import Check
+from cipy.estimation.pilot import MOST_MODIFIERS, Pilot, main_terms, orthonormal, standardised
+from cipy.estimation.term_priors import numeric_instruments
+from cipy.numerics.linear import net_of, weighted_quantile
+
+#: The largest of some dozens of t statistics passes this about once in a thousand times.
+_CLEAR = 4.2
+#: A step matters if it moves the treatment this much, beside the instrument's other terms.
+_STEP_SHARE = 0.2
+_STEPS, _ROWS = 20, 20_000
+
+
+def _statistics(design: Design, columns: Array, residuals: Array) -> Array:
+    """The robust t statistic of each net column, as a predictor of some residuals."""
+    scores = columns * (design.weights * residuals)[:, None]
+    variances = np.diag(design.sampling.covariance(scores))
+    rounding = 1e-12 * (design.weights @ residuals**2) + 1e-300
+    return scores.sum(axis=0) / np.sqrt(np.maximum(variances, 0.0) + rounding)
+
+
+def _products(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
+    """A product or square of covariates that predicts both the instrument and the outcome."""
+    design, weights = pilot.design, pilot.weights
+    single = {term: own[0] for term, own in main_terms(design).items() if len(own) == 1}
+    x = {term: standardised(design.x[:, j], weights)[0] for term, j in sorted(single.items())}
+    chosen = sorted(x, key=lambda term: -abs((weights * pilot.y) @ x[term]))[:MOST_MODIFIERS]
+    if not (pairs := list(combinations_with_replacement(sorted(chosen), 2))):
+        return
+    basis = orthonormal(added.with_curves(design).x, weights)
+    columns = net_of(np.column_stack([x[a] * x[b] for a, b in pairs]), basis, weights)
+    shift, y = (
+        standardised(net_of(own, basis, weights), weights)[0] for own in (pilot.shift, pilot.y)
+    )
+    on_shift, on_y = (np.abs(_statistics(design, columns, own)) for own in (shift, y))
+    # The omitted-variable bias of the reduced form, in its standard errors.
+    bias = on_shift * np.abs((weights * y) @ columns) / np.sqrt(len(y) * weights @ columns**2 + 1.0)
+    bias *= np.minimum(on_shift, on_y) > _CLEAR
+    if bias.max() > 1.0:
+        one, other = pairs[int(bias.argmax())]
+        term = f"I({one}**2)" if one == other else f"{one}:{other}"
+        problem = Note(
+            f"{term} predicts both {listing(design.instruments)} and {design.outcome}, and the "
+            "formula leaves it out. If the instrument is valid only given the covariates, that "
+            f"biases the estimates. Add {term} to the covariates."
+        )
+        detail = "bias that it gives the reduced form, in standard errors; want under 1"
+        yield Check("omitted term", bias.max(), detail, problem, f", {term}")
+
+
+def _steps(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
+    """A jump in the effect of a numeric instrument, which its smooth terms cannot follow."""
+    design, weights = pilot.design, pilot.weights
+    if not (instruments := numeric_instruments(design)):
+        return
+    coded = added(design)
+    basis = orthonormal(coded.exogenous(), weights)
+    residuals = net_of(pilot.d, basis, weights)
+    moved = weights @ (net_of(pilot.d, orthonormal(coded.x, weights), weights) ** 2 - residuals**2)
+    for name, values in instruments.items():
+        low, high = weighted_quantile(values, np.array([0.02, 0.98]), weights)
+        if low == high:
+            continue
+        cuts, gap = np.linspace(low, high, _STEPS + 1, retstep=True)
+        # Ramps stand for the steps, so that values a hair apart are never told from each other.
+        columns = net_of(np.clip((values[:, None] - cuts[:-1]) / gap, 0.0, 1.0), basis, weights)
+        gains = ((weights * residuals) @ columns) ** 2 / (weights @ columns**2 + 1e-3 * len(values))
+        gains *= np.abs(_statistics(design, columns, residuals)) > _CLEAR
+        if gains.max() > _STEP_SHARE * moved:
+            term = f"I({name} > {cuts[gains.argmax()] + gap / 2.0:.4g})"
+            problem = Note(
+                f"{design.treatment.name} jumps as {name} rises, which a smooth first stage cannot "
+                f"follow. The estimates may be biased. Add the instrument {term}, as in "
+                f"[{design.treatment.name} ~ {name} + {term}], with the cut where the design has it."
+            )
+            detail = f"its effect on the treatment, beside the others'; want under {_STEP_SHARE}"
+            yield Check("omitted term", gains.max() / moved, detail, problem, f", {term}")
+
+
+def omitted_term_checks(
+    design: Design, added: AddedTerms, *, steps: bool = True
+) -> Iterator[Check]:
+    """A failed check for each kind of term that the model lacks. A sound fit has none.
+
+    Without ``steps``, the shape of the instrument's effect is of no concern.
+    """
+    if names := listing(added.withheld):
+        term = f"bs({added.withheld[0]}, df=5)" if added.withheld[0] in design.x_terms else "them"
+        problem = Note(
+            f"{listing(design.instruments)} is nearly a function of {names}, as in a discontinuity "
+            "design. Curves in the covariates would take most of its variation, so they are held "
+            "back, and the estimates rest on the formula's own terms as those of 2SLS do. If the "
+            f"outcome may curve, add {term} to the covariates."
+        )
+        detail = "covariates whose curves would all but give the instrument; want none"
+        yield Check("withheld curves", len(added.withheld), detail, problem)
+    pilot = Pilot(design, _ROWS)
+    yield from _products(pilot, added)
+    if steps:
+        yield from _steps(pilot, added)

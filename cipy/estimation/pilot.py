@@ -1,0 +1,176 @@
+"""Least-squares regressions that say how large a block of added terms may be.
+
+One formula sets every prior variance that the data have a say in. For a block of columns C and a
+response r, both net of the terms that are already in the model, and with r of unit variance,
+
+    variance = max(0, (|C'r|^2 - 3 sum_i r_i^2 |C_i|^2) / (|C'C|^2 + (n / 4)^2) - 0.0002).
+
+It is a moment estimate of the variance of C's coefficients. The sum is what |C'r|^2 would be by
+chance, and a block gets nothing until it passes three times that. The term (n / 4)^2 keeps a block
+that the model all but holds already from being stretched. The variance is continuous in the data,
+and owes nothing to the order of the terms, their units, the clusters or the strata.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.design.design import STAND_IN, Design
+from cipy.estimation.added_terms import NO_VARIATION, Variation
+from cipy.numerics.linear import Basis, cross_product, net_of, normal_scores
+
+_CHANCE_MULTIPLE, _NEW_SHARE, _TOO_SMALL = 3.0, 0.25, 2e-4
+#: Pilot regressions use at most this many rows.
+_ROWS = 60_000
+#: Up to this many columns of covariates each have room to matter without evidence that they do.
+MOST_MODIFIERS = 12
+_NAME = re.compile(r"[^\W\d]\w*")
+
+
+def pilot_rows(design: Design, most: int) -> Array:
+    """Rows at even steps along the outcome, the treatment and the treatment's fitted value."""
+    if design.nobs <= most:
+        return np.arange(design.nobs)
+    order = np.argsort(design.y)
+    if not np.diff(design.y[order]).all():
+        matrix = design.exogenous()
+        matrix = Basis(matrix, design.weights).applied(matrix)
+        fitted = matrix @ ((design.weights * design.d) @ matrix)
+        fitted = np.round(fitted / (np.abs(fitted).max() or 1.0), 9)
+        order = np.lexsort([design.weights, fitted, design.d, design.y])
+    return order[((np.arange(most) + 0.5) * design.nobs / most).astype(int)]
+
+
+def orthonormal(matrix: Array, weights: Array) -> Array:
+    """Orthonormal columns with the span of a matrix that starts with the constant."""
+    return matrix @ Basis(matrix, weights).transform
+
+
+def standardised(values: Array, weights: Array) -> tuple[Array, float]:
+    """Values with a mean of zero and a variance of one, and their standard deviation."""
+    centred = values - weights @ values / weights.sum()
+    spread = float(np.sqrt(weights @ centred**2 / weights.sum()))
+    return (
+        (centred / spread, spread) if spread > 1e-9 * np.abs(values).max() else (0 * centred, 0.0)
+    )
+
+
+class Evidence:
+    """What some responses leave unexplained, against which blocks of terms are measured."""
+
+    def __init__(self, known: Array, responses: Sequence[Array], weights: Array) -> None:
+        """``known`` holds the terms that are in the model, the constant first."""
+        self.basis, self.weights = orthonormal(known, weights), weights / weights.mean()
+        stacked = np.column_stack(responses)
+        residuals = net_of(stacked, self.basis, weights)
+        sizes, before = (np.sqrt(self.weights @ own**2 / len(own)) for own in (residuals, stacked))
+        self.residuals = residuals / np.where(sizes > 1e-7 * before, sizes, np.inf)
+
+    def lacks(self, block: Array) -> bool:
+        """Whether a block has anything that the model does not."""
+        return bool(np.abs(net_of(block, self.basis, self.weights)).max(initial=0.0) > 1e-6)
+
+    def variance(self, block: Array) -> float:
+        """The prior variance of each coefficient of a block whose columns have a size of one."""
+        net, weights = net_of(block, self.basis, self.weights), self.weights
+        scores = self.residuals * weights[:, None]
+        signal = np.sum((net.T @ scores) ** 2, axis=0)
+        chance = np.einsum("ia,ia->i", net, net) @ scores**2
+        size = np.sum(cross_product(net, net, weights) ** 2) + (_NEW_SHARE * len(net)) ** 2
+        return max(float(np.max(signal - _CHANCE_MULTIPLE * chance)) / size - _TOO_SMALL, 0.0)
+
+
+def main_terms(design: Design) -> dict[str, Array]:
+    """The columns of each term that is a covariate by itself, or the only form that it takes.
+
+    Products, and powers beside the covariate itself, are left out: they change with its origin.
+    """
+    written, plain = design.x_terms, set(design.covariate_columns) & set(design.x_terms)
+    return {
+        term: np.flatnonzero([own == term for own in written])
+        for term in dict.fromkeys(written[1:])
+        if term in plain
+        or not (term.startswith(STAND_IN) or ":" in term or plain & set(_NAME.findall(term)))
+    }
+
+
+class Pilot:
+    """The rows and responses on which the priors of one design are set."""
+
+    def __init__(self, design: Design, most: int = _ROWS) -> None:
+        self.rows = pilot_rows(design, most)
+        self.design = design if len(self.rows) == design.nobs else design.subset(self.rows)
+        self.weights = self.design.weights
+        #: The normal scores of the outcome and of the treatment.
+        self.y, self.d = (
+            normal_scores(own, self.weights) for own in (self.design.y, self.design.d)
+        )
+
+    def coefficients(self, matrix: Array, response: Array) -> Array:
+        """Those of a least-squares regression on a matrix that starts with the constant."""
+        transform = Basis(matrix, self.weights).transform
+        return transform @ ((self.weights * response) @ (matrix @ transform)) / self.weights.sum()
+
+    @cached_property
+    def shift(self) -> Array:
+        """How far each row's instruments move the treatment's score, net of the covariates."""
+        matrix = self.design.exogenous()
+        fitted = matrix @ self.coefficients(matrix, self.d)
+        return net_of(fitted, orthonormal(self.design.x, self.weights), self.weights)
+
+    def index(self, response: Array) -> Array:
+        """The direction in the covariates that predicts a response, scaled to a variance of one."""
+        direction = self.coefficients(self.design.x, response)
+        direction[0] = 0.0
+        spread = standardised(self.design.x @ direction, self.weights)[1]
+        return direction / spread if spread > 1e-9 else 0.0 * direction
+
+    @cached_property
+    def modifiers(self) -> list[tuple[Array, float]]:
+        """The blocks along which something may vary, as maps from the covariates to orthonormal
+        columns; each with its columns' share of the variance that needs no evidence.
+
+        A few covariates share that variance equally. Of many, their prediction of the treatment
+        has it all, because variation along it does most harm to an average effect.
+        """
+        x, maps = self.design.x, []
+        for columns in main_terms(self.design).values():
+            own = np.zeros((x.shape[1], len(columns)))
+            transform = Basis(x[:, np.r_[0, columns]], self.weights).transform[1:, 1:]
+            own[columns, : transform.shape[1]] = transform
+            maps += [own[:, : transform.shape[1]]] if transform.size else []
+        if (count := sum(own.shape[1] for own in maps)) <= MOST_MODIFIERS:
+            return [(own, 1.0 / count) for own in maps]
+        narrow = [(own, 0.0) for own in maps if own.shape[1] <= MOST_MODIFIERS]
+        return [*narrow, (self.index(self.d)[:, None], 1.0)]
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self.weights @ self.design.x / self.weights.sum()
+
+    def modifier_columns(self) -> list[Array]:
+        """The orthonormal columns of each of ``modifiers``."""
+        centred = self.design.x - self._centre
+        return [centred @ own for own, _ in self.modifiers]
+
+    def modifier_variances(self, variance: Callable[[Array], float]) -> Array:
+        """A function of each block of ``modifier_columns``."""
+        return np.array([variance(block) for block in self.modifier_columns()])
+
+    def variation(self, spread: float, variances: Array, scale: float = 1.0) -> Variation:
+        """A prior with a standard deviation of ``spread`` in all, and further variances by block.
+
+        ``scale`` multiplies the slopes.
+        """
+        parts = [
+            own * scale * np.sqrt(share * spread**2 + variance)
+            for (own, share), variance in zip(self.modifiers, variances, strict=True)
+        ]
+        if not (parts := [part for part in parts if part.any()]):
+            return NO_VARIATION
+        root = np.hstack(parts)
+        columns = np.flatnonzero(root.any(axis=1))
+        return Variation(columns, self._centre[columns], root[columns])

@@ -1,0 +1,94 @@
+"""What the full sample sets for the robust estimator: its added terms and their priors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cipy._typing import Array
+from cipy.design.design import Design
+from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Variation
+from cipy.estimation.format2_terms import restore_terms
+from cipy.estimation.pilot import Evidence, Pilot, standardised
+from cipy.estimation.term_priors import STRENGTH_SPREAD, TermPriors
+from cipy.models.copula.robust.dose_terms import DoseTerms, restore_dose_terms
+from cipy.models.copula.robust.first_stage import first_stage_knots
+
+#: The standard deviation of atanh(rho) across the covariates that needs no evidence.
+DEPENDENCE_SPREAD = 0.25
+#: Moving the treatment's index by one moves the mean rank at a level by about this much.
+_RANK_SHIFT = 0.64
+
+
+def pooled_rows(design: Design) -> Array:
+    """The rows whose doses share one equation."""
+    if design.treatment.discrete:
+        return np.zeros(design.nobs, dtype=bool)
+    return (design.d > design.d.min()) | (design.treatment.kind != "censored")
+
+
+def _dependence_variances(pilot: Pilot, added: AddedTerms) -> Array:
+    """For each block of modifiers, the evidence that the dependence varies along it: among rows
+    with one treatment, the instrument then predicts the outcome differently along that block."""
+    design, blocks = added.with_curves(pilot.design), pilot.modifier_columns()
+    shift, size = standardised(pilot.shift, pilot.weights)
+    variances, known = np.zeros(len(blocks)), np.column_stack([design.x, shift])
+    if not blocks or not size:
+        return variances
+    pooled = pooled_rows(design)
+    for rows in [design.d == dose for dose in np.unique(design.d[~pooled])] + [pooled]:
+        own = known[rows]
+        if rows is pooled:
+            own = np.hstack(
+                [own, design.d[rows, None] * np.hstack([design.x[:, :1], *blocks])[rows]]
+            )
+        if len(own) > 2 * own.shape[1]:
+            evidence = Evidence(own, [pilot.y[rows]], pilot.weights[rows])
+            found = [evidence.variance(shift[rows, None] * block[rows]) for block in blocks]
+            variances = np.maximum(variances, found)
+    return np.minimum(variances / (_RANK_SHIFT * size) ** 2, 1.0)
+
+
+class Specification(NamedTuple):
+    """Draws and saved results keep it."""
+
+    added: AddedTerms
+    knots: Array  #: of the first stage
+    doses: DoseTerms | None
+    dependence: Variation
+
+    @classmethod
+    def choose(
+        cls, design: Design, *, instrument: bool = True, strength: bool, dependence: bool
+    ) -> "Specification":
+        """The flags say whether the instrument may curve, and whether its strength and the
+        dependence may vary with the covariates."""
+        priors, variation = TermPriors(design), NO_VARIATION
+        pilot, added = priors.pilot, priors.with_instrument() if instrument else priors.curves
+        varying = priors.strength_variances(added) if instrument else 0.0
+        if strength:
+            added = replace(
+                added, strength=pilot.variation(STRENGTH_SPREAD, varying, priors.overlap)
+            )
+        if dependence:
+            # Where the instrument is stronger it also counts for more in a common dependence.
+            variances = _dependence_variances(pilot, added) + np.minimum(varying, 1.0) / 4.0
+            variation = pilot.variation(DEPENDENCE_SPREAD, variances, priors.overlap)
+        width = design.x.shape[1] + len(design.instrument_terms.names) + 3
+        doses = None
+        if not design.treatment.discrete:
+            doses = DoseTerms.choose(pilot, added, pooled_rows(pilot.design))
+        return cls(added, first_stage_knots(design, width), doses, variation)
+
+    def stored(self) -> dict[str, Any]:
+        """Plain values, from which ``restore`` makes the same specification."""
+        doses = None if self.doses is None else self.doses.stored()
+        own = {"knots": self.knots, "doses": doses, "dependence": self.dependence._asdict()}
+        return self.added.stored() | own
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Specification":
+        """The inverse of ``stored``."""
+        doses = None if stored["doses"] is None else restore_dose_terms(stored)
+        dependence = Variation(**stored["dependence"]) if "dependence" in stored else NO_VARIATION
+        return cls(restore_terms(stored), stored["knots"], doses, dependence)

@@ -1,0 +1,103 @@
+"""The range of an estimand over all drifts up to a size, which may differ between the levels.
+
+An estimand rises or falls steadily with each level's drift. So its ends lie at corners, where
+every drift is plus or minus the size, and moving one drift at a time shows which corners.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cipy._typing import Array
+from cipy.errors import CipyError, quiet
+from cipy.inference.intervals.combined import Picked
+from cipy.inference.intervals.sets import SetIntervals
+from cipy.models.copula.drifts import drift_parts
+from cipy.models.copula.robust.sensitivity import MEANING, SEARCH, DriftPath, Question
+from cipy.results.contents import Contents, stacked
+
+SIZES = np.arange(6) / 10
+
+
+class _RangeIntervals(SetIntervals):
+    remark = (
+        "lower and upper are the least and the greatest estimate over all drifts up to each size. "
+        "The interval joins the outer limits of their own intervals."
+    )
+
+    @property
+    def _width(self) -> Array:  # type: ignore[override]
+        """The ends count as touching, so that each keeps its two-sided interval."""
+        return np.zeros(len(self.values))
+
+
+def _corners(signs: Array) -> tuple[list[Array], Array]:
+    """A few corners, and for each row of ``signs`` one that agrees wherever it is not zero."""
+    corners, chosen = list[Array](), np.zeros(len(signs), dtype=np.int64)
+    for row, wanted in enumerate(signs):
+        agreeing = (k for k, corner in enumerate(corners) if (corner * wanted >= 0.0).all())
+        chosen[row] = k = next(agreeing, len(corners))
+        if k == len(corners):
+            corners.append(wanted)
+        corners[k] = np.where(wanted != 0.0, wanted, corners[k])
+    return corners, chosen
+
+
+class WorstCase:
+    """One estimand of one fit."""
+
+    def __init__(self, path: DriftPath, ask: Question) -> None:
+        self.path, self.ask = path, ask
+        self._units = np.eye(drift_parts(path.fit.design).max() + 1)
+        self._used: list[tuple[float, ...]] = []
+
+    def _value(self, drifts: Array) -> Array:
+        return self.ask(self.path.at(tuple(drifts.tolist()), draws=False)).intervals.values
+
+    def at(self, size: float) -> Contents:
+        """The two ends of every row."""
+        with quiet():
+            rises = [self._value(size * unit) - self._value(-size * unit) for unit in self._units]
+            corners, chosen = _corners(np.sign(np.nan_to_num(rises)).T)
+            ends = []
+            for side in (-1.0, 1.0):
+                drifts = [tuple((side * size * corner + 0.0).tolist()) for corner in corners]
+                parts = [self.ask(self.path.at(own)) for own in drifts]
+                ends.append(Picked([part.intervals for part in parts], chosen))
+                self._used += drifts
+        return Contents(_RangeIntervals(*ends), parts[0].coordinates, parts[0].labels)
+
+    def curve(self, sizes: Array, notes: tuple[str, ...]) -> Contents:
+        """The ends at each size."""
+        labels = self.ask(self.path.at(0.0, draws=False)).labels
+        parts = {size: self.at(size) for size in np.unique(sizes).tolist()}
+        notes += self.path.troubles(dict.fromkeys(self._used))
+        if not self.path.fit.design.treatment.discrete:
+            notes += ("The drift may differ between doses below and above the median.",)
+        labels = replace(
+            labels,
+            title=f"{labels.title}, under the worst drifts",
+            coordinates={**labels.coordinates, "size": "Largest drift (0 is copula invariance)"},
+            notes=(*labels.notes, MEANING, *notes),
+        )
+        return stacked([({"size": size}, parts[size]) for size in sizes.tolist()], labels)
+
+    def breakdown(self, alpha: float) -> float:
+        """The least size at which some row's interval reaches zero."""
+        if not self.path.fit.draws.reps:
+            raise CipyError("breakdown() needs bootstrap draws. Call res.bootstrap() first.")
+        signs = np.sign(self.ask(self.path.at(0.0)).intervals.values)
+
+        @cache
+        def margin(size: float) -> float:
+            lower, upper = self.at(size).intervals.pointwise(alpha)
+            return float(np.min(np.where(signs > 0.0, lower, -upper)))
+
+        if margin(0.0) <= 0.0:
+            return 0.0
+        for inner, outer in zip((0.0, *SEARCH), SEARCH, strict=False):
+            if margin(outer) <= 0.0:
+                return float(brentq(margin, inner, outer, xtol=1e-3))
+        return np.inf
