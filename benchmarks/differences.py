@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from common import arguments, replicate, score, show
-from scipy.special import ndtr
+from scipy import stats
 
 import cipy
 
@@ -26,7 +26,7 @@ def sample(n: int, seed: int, treatment: str, varies: str = "", along: str = "")
     """Rows, with each one's effect of a unit more, and its outcome at a dose of zero."""
     rng = np.random.default_rng(seed)
     (x, w, other, v, e), (z, g) = rng.normal(size=(5, n)), rng.integers(2, size=(2, n))
-    place = g if along == "group" else ndtr(w)
+    place = g if along == "group" else stats.norm.cdf(w)
     rho, strength, effect = (
         low + (high - low) * place if name == varies else np.full(n, usual)
         for name, (low, high, usual) in RANGES.items()
@@ -40,7 +40,9 @@ def sample(n: int, seed: int, treatment: str, varies: str = "", along: str = "")
     return pd.DataFrame({"y": base + effect * d, **columns, "effect": effect, "base": base})
 
 
-def with_differences(n: int, treatment: str, varies: str, along: str, seed: int) -> list[list[float]]:
+def with_differences(
+    n: int, treatment: str, varies: str, along: str, seed: int
+) -> list[list[float]]:
     """The scores of the average effect, and of those in two subgroups."""
     data, doses = sample(n, seed, treatment, varies, along), DOSES[treatment]
     res = cipy.fit(FORMULA, data, y_grid=30, reps=299, seed=seed)
@@ -59,7 +61,9 @@ def without_differences(n: int, treatment: str, seed: int) -> list[float]:
     res, (d1, d0) = cipy.fit(FORMULA, sample(n, seed, treatment), seed=seed), DOSES[treatment]
     ate, cdf = res.ate(d1=d1, d0=d0), res.cdf(d=[d0, d1])
     points, spread = cdf.to_frame(), np.sqrt(0.5**2 + 0.3**2 + 1.0)
-    truth = sum(ndtr((points["y"] - points["d"] - 0.5 * g) / spread) / 2.0 for g in (0, 1))
+    truth = sum(
+        stats.norm.cdf((points["y"] - points["d"] - 0.5 * g) / spread) / 2.0 for g in (0, 1)
+    )
     return [
         *ate.to_frame()[["estimate", "std_err"]].iloc[0],
         any(text.startswith("Warning") for text in res.warnings),

@@ -62,7 +62,9 @@ STUDIES = {
         "lwage ~ educ | nearc4 + exper + expersq + black + south + smsa + smsa66 + "
         + _terms("reg66", range(2, 10)),
     ),
-    "k401ksubs": Study("Abadie 2003", "nettfa ~ p401k | e401k + inc + age + I(age**2) + marr + fsize"),
+    "k401ksubs": Study(
+        "Abadie 2003", "nettfa ~ p401k | e401k + inc + age + I(age**2) + marr + fsize"
+    ),
     "engel95": Study("Blundell, Chen and Kristensen 2007", "food ~ logexp | logwages + nkids"),
     "oregon": Study(
         "Finkelstein et al. 2012",
@@ -72,7 +74,8 @@ STUDIES = {
     "jtpa": Study("Abadie, Angrist and Imbens 2002", "income ~ treatment | instrument + ."),
     "fulton": Study("Graddy 1995", "lquan ~ lprice | stormy"),
     "sleep": Study(
-        "Bessone et al. 2021", "happiness ~ sleep_night | encouraged + female + age + happiness_base"
+        "Bessone et al. 2021",
+        "happiness ~ sleep_night | encouraged + female + age + happiness_base",
     ),
     "bail": Study(
         "Stevenson 2018", "guilt ~ jail3 | leniency + black + white + day", prepare=_leniency
@@ -86,11 +89,15 @@ STUDIES = {
         {"weights": "weights", "cluster": "statefip"},
     ),
     "lavy": Study(
-        "Angrist and Lavy 1999", "avgverb ~ classize | rule + tipuach + c_size", {"cluster": "schlcode"}
+        "Angrist and Lavy 1999",
+        "avgverb ~ classize | rule + tipuach + c_size",
+        {"cluster": "schlcode"},
     ),
     "ajr": Study("Acemoglu, Johnson and Robinson 2001", "logpgp95 ~ avexpr | logem4"),
     "ak": Study("Angrist and Krueger 1991", "lwage ~ education | I(qob == 1)"),
-    "afghan": Study("Burde and Linden 2013", "testscore ~ enrolled | buildschool + .", {"cluster": "cl"}),
+    "afghan": Study(
+        "Burde and Linden 2013", "testscore ~ enrolled | buildschool + .", {"cluster": "cl"}
+    ),
     "blp": Study(
         "Berry, Levinsohn and Pakes 1995",
         f"y ~ air + hpwt + mpd + space + [price ~ {_terms('z', range(10))}]",
@@ -139,7 +146,9 @@ STUDIES = {
         prepare=_without("totalRepeats", "bog95smp"),
     ),
     "rcp": Study(
-        "Battistin et al. 2009", "log(cn) ~ retired | above + elig_year + right", prepare=_retirement
+        "Battistin et al. 2009",
+        "log(cn) ~ retired | above + elig_year + right",
+        prepare=_retirement,
     ),
     "rueda": Study(
         "Rueda 2017",

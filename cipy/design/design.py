@@ -98,6 +98,7 @@ class Design:
     notes: tuple[Note, ...]
     context: Mapping[str, Any] = field(default_factory=dict)  #: the user's functions and values
     thins: bool = True  #: whether ``thinned`` may be a sample. Format 1 always used every row.
+    before_format3: bool = False  #: whether its results were first saved in an earlier format
 
     @property
     def nobs(self) -> int:

@@ -1,5 +1,6 @@
 """Whom an estimand is about."""
 
+import re
 from dataclasses import dataclass
 
 from cipy._typing import Array
@@ -17,6 +18,11 @@ POPULATIONS = tuple(PEOPLE)
 TAKERS = ("untreated", "treated")
 
 
+def mentions(text: str, column: str) -> bool:
+    """Whether some text has a column's name as a whole word."""
+    return bool(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text))
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """A population, within a subgroup of the rows."""
@@ -26,6 +32,11 @@ class Target:
     #: Each row's part in the subgroup: zero outside ``where=``, and not always one under ``at=``.
     mask: Array | None = None
     condition: str = ""  #: the subgroup in words, such as " with age < 30"
+
+    def named_columns(self) -> list[str]:
+        """The covariates that define the subgroup: those that its words name, or else all."""
+        columns = self.design.subgroup_columns if self.condition else []
+        return [name for name in columns if mentions(self.condition, name)] or columns
 
     def weigh(self, weights: Array) -> Array:
         """Row weights that are zero outside the subgroup."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
+from cipy.design.target import Target, mentions
 from cipy.errors import Note, check_choice, check_number, listing
 from cipy.estimation.estimator import Check
 from cipy.estimation.grids import TIED_ROWS
@@ -51,9 +52,12 @@ def status_checks(parameters: Parameters) -> Iterator[Check]:
     for status, (name, tolerated, message) in _STATUS_CHECKS.items():
         count = int(np.sum(codes == status))
         if count or status != Status.BOUNDARY:
-            kind = "warning" if count > tolerated * len(codes) else "note"
-            problem = Note(f"{count:,} of {len(codes):,} threshold fits {message}", kind)
-            yield Check(name, count, f"of {len(codes):,}; want none", problem if count else None)
+            problem = Note(f"{count:,} of {len(codes):,} threshold fits {message}")
+            wanted = f"under {tolerated:.0%}, as in the far tails" if tolerated else "none"
+            failed = count > tolerated * len(codes)
+            yield Check(
+                name, count, f"of {len(codes):,}; want {wanted}", problem if failed else None
+            )
 
 
 def variation_check(design: Design, groups: dict[str, Array]) -> Check:
@@ -99,6 +103,21 @@ def thin_value_check(design: Design, groups: Sequence[Array]) -> Check:
             "weak",
         )
     return Check("thin instrument value", min(rows.sum() for rows in groups), detail, problem)
+
+
+def equal_effect_remarks(design: Design, target: Target) -> list[str]:
+    """For a model whose effect varies only through the formula's interactions: the subgroup's
+    covariates that have none, and the terms that would free them."""
+    crossed = " ".join(design.treatment_terms.modifier_names[1:])
+    fixed = [name for name in target.named_columns() if not mentions(crossed, name)]
+    if not fixed:
+        return []
+    term = next((own for own in design.x_terms if own == f"C({fixed[0]})"), fixed[0])
+    return [
+        f"This model makes the effect the same at every value of {listing(fixed)}, so equal effects "
+        f"are no finding. To let them differ, add {design.treatment.name}:{term} to the treatment's "
+        f"terms and {design.instruments.columns[0]}:{term} to the instrument's."
+    ]
 
 
 def rearrangement_check(change: float) -> Check:

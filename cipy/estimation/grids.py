@@ -10,6 +10,8 @@ import numpy as np
 from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.errors import CipyError, IdentificationError, Note, check_count, listing
+from cipy.estimation.pilot import Pilot
+from cipy.estimation.term_priors import curve_variances
 from cipy.formula.numbers import as_typed
 from cipy.numerics.linear import Basis, weighted_quantile
 
@@ -25,7 +27,7 @@ _DOSE_LEVELS = np.array([0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.9
 #: The default grid splits an interval that is wider than this many mean absolute residuals, while
 #: each piece keeps some rows, and until about this many thresholds are added.
 _WIDEST, _ROWS_BETWEEN, _MOST_ADDED = 0.8, 25, 300
-_SUPPORT_POINTS = 800
+_SUPPORT_POINTS, _PILOT_ROWS = 800, 5000
 _GUARD = 1e-10  # keeps a share that equals a level, but for rounding, on the same side
 
 
@@ -83,12 +85,15 @@ def outcome_thresholds(design: Design, given: Grid) -> Array:
 
 
 def _refined(design: Design, thresholds: Array) -> Array:
-    """Split the intervals that are wide beside the outcome's spread *given* the regressors.
+    """Split the intervals that are wide beside the outcome's spread *given* the regressors and
+    their curves.
 
     Where covariates or the treatment explain nearly all of the outcome, the distribution at any
     one value of them would otherwise lie between two or three thresholds.
     """
-    y, weights, matrix = design.y, design.weights, design.structural()
+    y, weights, pilot = design.y, design.weights, Pilot(design, _PILOT_ROWS)
+    curves = curve_variances(pilot, [pilot.design.y], pilot.y, 0.0)
+    matrix = np.hstack([design.structural(), *(curve.columns(design.x) for curve, _ in curves)])
     matrix = Basis(matrix, weights).applied(matrix)
     errors = np.abs(y - matrix @ ((weights * y) @ matrix / design.nobs))
     interval, size = np.searchsorted(thresholds, y), len(thresholds) + 1

@@ -81,7 +81,7 @@ def _steps(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
             problem = Note(
                 f"{design.treatment.name} jumps as {name} rises, which a smooth first stage cannot "
                 f"follow. The estimates may be biased. Add the instrument {term}, as in "
-                f"[{design.treatment.name} ~ {name} + {term}], with the cut where the design has it."
+                f"[{design.treatment.name} ~ {name} + {term}]. Put the cut where the design has it."
             )
             detail = f"its effect on the treatment, beside the others'; want under {_STEP_SHARE}"
             yield Check("omitted term", gains.max() / moved, detail, problem, f", {term}")
@@ -94,6 +94,8 @@ def omitted_term_checks(
 
     Without ``steps``, the shape of the instrument's effect is of no concern.
     """
+    if design.before_format3:
+        return
     if names := listing(added.withheld):
         term = f"bs({added.withheld[0]}, df=5)" if added.withheld[0] in design.x_terms else "them"
         problem = Note(

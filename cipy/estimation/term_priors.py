@@ -27,8 +27,8 @@ STRENGTH_SPREAD = 0.25
 _FADE = 0.6, 0.8
 #: A mass point holds this share of the rows, and this many times as many as any value near it.
 _MASS_SHARE, _MASS_RATIO = 0.05, 50.0
-#: An equation with no ridge needs this many rows before it takes the sums of the curves.
-_ROWS_FOR_SUMS = 90
+#: An equation with no ridge needs this many rows before it takes any curve.
+ROWS_FOR_FREE_CURVES = 90
 
 
 def _varied(values: Array) -> bool:
@@ -40,7 +40,9 @@ def _curve(name: str, direction: Array, pilot: Pilot) -> Curve:
     return Curve(name, direction, knots, curve_shape(knots))
 
 
-def curve_variances(pilot: Pilot, selected: Array, spread: float) -> list[tuple[Curve, float]]:
+def curve_variances(
+    pilot: Pilot, responses: Sequence[Array], selected: Array, spread: float
+) -> list[tuple[Curve, float]]:
     """A curve in each covariate, and last one in their prediction of ``selected``, which has the
     standard deviation ``spread`` without evidence. Each comes with its prior variance."""
     x, units = pilot.design.x, np.eye(pilot.design.x.shape[1])
@@ -50,7 +52,7 @@ def curve_variances(pilot: Pilot, selected: Array, spread: float) -> list[tuple[
         if len(columns) == 1 and _varied(x[:, columns[0]])
     ]
     curves.append((_curve("the covariates' index", pilot.index(selected), pilot), spread**2))
-    evidence, found = Evidence(x, [pilot.y, pilot.d, pilot.shift], pilot.weights), []
+    evidence, found = Evidence(x, responses, pilot.weights), []
     for curve, least in curves:
         block = curve.columns(x)
         if (variance := least + evidence.variance(block)) > 0.0 and evidence.lacks(block):
@@ -160,9 +162,8 @@ class TermPriors:
     ) -> None:
         """The covariates' index predicts ``selected``, which is by default the treatment."""
         self.pilot = pilot = Pilot(design)
-        found = curve_variances(
-            pilot, pilot.d if selected is None else selected[pilot.rows], spread
-        )
+        selected = pilot.d if selected is None else selected[pilot.rows]
+        found = curve_variances(pilot, [pilot.y, pilot.d, pilot.shift], selected, spread)
         curves, variances = [curve for curve, _ in found], [variance for _, variance in found]
         root = _diagonal_root(variances, [curve.shape.shape[1] for curve in curves])
         #: The curves in the covariates alone; and how far the instrument varies apart from them.
@@ -189,7 +190,7 @@ class TermPriors:
         their shrunk predictions of the outcome, the treatment and the instrument."""
         added = added or self.curves
         pilot, root, weights = self.pilot, added.curve_root, self.pilot.weights
-        if not added.curves or rows < _ROWS_FOR_SUMS:
+        if not added.curves or rows < ROWS_FOR_FREE_CURVES:
             return replace(added, sums=np.zeros((len(root), 0)), withheld=())
         net = _net_curves(pilot, added) @ root
         scaled = [standardised(own, weights)[0] for own in (pilot.design.y, pilot.d, pilot.shift)]

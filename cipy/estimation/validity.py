@@ -10,12 +10,12 @@ import numpy as np
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.errors import IdentificationError, listing
-from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.estimator import Estimator
 from cipy.estimation.first_stage import instrument_pull
+from cipy.estimation.format2_search import with_searched_curves
 from cipy.estimation.functionals import Functional, Influence
 from cipy.estimation.pilot import Pilot
-from cipy.estimation.term_priors import curve_variances
+from cipy.estimation.term_priors import ROWS_FOR_FREE_CURVES, curve_variances
 from cipy.numerics.demeaning import Demeaner
 from cipy.numerics.linear import Basis, cross_product, net_of, weighted_quantile
 from cipy.numerics.noise import Noise
@@ -23,8 +23,6 @@ from cipy.numerics.noise import Noise
 _MOST_GROUPS, _OUTCOME_BINS, _DOSE_CUTS = 4, 20, 9
 #: An end of the treatment's range is tested as a level if it holds this share of the rows.
 _END_SHARE = 0.02
-#: Curves need this many rows in each group, and a prior variance of this many sampling variances.
-_ROWS_FOR_CURVES, _CLEAR_CURVE = 90, 4.0
 
 
 class _OfTheData(Estimator):
@@ -78,6 +76,17 @@ class _Pair(NamedTuple):
     covariates: Array  #: orthonormal in those rows
     fitted: Array  #: covariates by cells
     shares: Array  #: of the cells, in those rows
+
+
+def _with_curves(design: Design, groups: Array, rows: int) -> Array:
+    """The covariates, and the curves in them that a comparison of groups of ``rows`` needs."""
+    if design.before_format3:
+        return with_searched_curves(design, groups, rows)
+    if rows < ROWS_FOR_FREE_CURVES:
+        return design.x
+    pilot = Pilot(design)
+    found = curve_variances(pilot, [pilot.y, pilot.d, pilot.shift], groups[pilot.rows], 1.0)
+    return np.hstack([design.x, *(curve.columns(design.x) for curve, _ in found)])
 
 
 class Inequalities(_OfTheData):
@@ -160,12 +169,8 @@ class Inequalities(_OfTheData):
     def pairs(self) -> list[_Pair]:
         """Each group against the next, and the first against the last."""
         design, groups = self.design, self._groups()
-        pilot, curves = Pilot(design), []
-        if design.nobs >= _ROWS_FOR_CURVES * (groups.max() + 1):
-            found = curve_variances(pilot, 1.0 * groups[pilot.rows], 1.0)
-            # These regressions have no ridge, so they take the curves that one would barely shrink.
-            curves = [curve for curve, variance in found if variance * design.nobs > _CLEAR_CURVE]
-        x, top = AddedTerms(curves).with_curves(design).x, int(groups.max())
+        top = int(groups.max())
+        x = _with_curves(design, 1.0 * groups, design.nobs // (top + 1))
         compared = dict.fromkeys([*((k, k + 1) for k in range(top)), (0, top)] * bool(top))
         pairs = [own for a, b in compared for own in self._pair(x, groups == a, groups == b)]
         if not pairs:

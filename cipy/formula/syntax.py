@@ -113,8 +113,8 @@ def read_roles(
 
     def read(dot: list[str]) -> Roles:
         parsed, notes = parse(text, dot)
-        roles = replace(_roles(parsed, columns), absorbed=absorbed, notes=tuple(notes))
-        return _checked(roles, columns)
+        roles = _roles(parsed, columns)
+        return _checked(replace(roles, absorbed=absorbed, notes=(*notes, *roles.notes)), columns)
 
     roles = read([])
     if "." not in text:
@@ -169,7 +169,30 @@ def _roles(parsed: Any, columns: Collection[str]) -> Roles:
             f"and one variable cannot have two roles. {SHAPE}"
         )
     left, right = ([t for t in part if frozenset(t) not in both] for part in parts)
-    return _assign(outcome, left, right, shared or None, y)
+    roles = _assign(outcome, left, right, shared or None, y)
+    return replace(roles, notes=_turned_instruments(roles, left, right, shared))
+
+
+def _turned_instruments(
+    roles: Roles, left: list[Term], right: list[Term], shared: list[Term]
+) -> tuple[Note, ...]:
+    """``d*g | z*g + x`` puts g on both sides, which makes x an instrument without saying so."""
+    crossed = {factor for split in roles.treatment_terms for factor in split.modifier}
+    if not shared or not crossed.issuperset(factors_of(shared)) or roles.did:
+        return ()
+    meant = {split.own for split in roles.instrument_terms if split.modifier}
+    first = set(columns_of(factors_of(meant or [roles.instrument_terms[0].own])))
+    others = [term for term in right if first.isdisjoint(columns_of(term))]
+    if not others:
+        return ()
+    instruments = _sum(term for term in right if term not in others)
+    message = (
+        f"The formula makes {_sum(others)} an instrument. The interaction puts {_sum(shared)} on "
+        "both sides of the bar, and then, as in R's ivreg, every term that is only on the right is "
+        f"an instrument. To make it a covariate, write {_sum([(roles.outcome,)])} ~ "
+        f"{_sum(shared + others)} + [{_sum(left)} ~ {instruments}]"
+    )
+    return (Note(message),)
 
 
 def _assign(

@@ -163,7 +163,9 @@ def plot_curves(
             places = [ticks.index(value) + offset for value in frame[x]] if x else [k]
             draw_points(ax, places, frame, colour)
         else:
-            draw_curve(ax, frame[x], frame, colour, dash, steps=labels.steps, bands=bands)
+            draw_curve(
+                ax, frame[x], frame, colour, dash, steps=labels.steps and x == "y", bands=bands
+            )
         if name and x:
             look: dict[str, Any] = {"marker": "o", "ls": ""} if points else {"ls": dash}
             handles.append(Line2D([], [], color=colour, label=literal(name), **look))
@@ -210,6 +212,6 @@ def plot_estimate(
     scale = ScalarMappable(Normalize(frame[dose].min(), frame[dose].max()), "cividis")
     for rows in curves.values():
         colour = scale.to_rgba(rows[dose].iloc[0])
-        draw_curve(ax, rows[x], rows, colour, "-", steps=labels.steps, bands=False)
+        draw_curve(ax, rows[x], rows, colour, "-", steps=labels.steps and x == "y", bands=False)
     ax.figure.colorbar(scale, ax=ax, label=literal(labels.coordinates.get(dose, dose)))
     return finish(ax, labels, x, [], None, False)

@@ -175,6 +175,7 @@ def _write_design(design: Design) -> Document:
         "positions": design.positions,
         "total_rows": design.total_rows,
         "thins": design.thins,
+        "before_format3": design.before_format3,
         "notes": _write_notes(design.notes),
         "context": borrowable(design.context),
     }
@@ -213,6 +214,7 @@ def _read_design(fields: Document, sampling: Sampling) -> Design:
         notes=_read_notes(fields["notes"]),
         context=fields["context"],
         thins=fields["thins"],
+        before_format3=fields["before_format3"],
     )
 
 

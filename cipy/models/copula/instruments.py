@@ -108,7 +108,7 @@ class Coding:
 
     def first_stage(self, design: Design, rows: Array, base: Array | None = None) -> Array:
         """The first stage's columns, with the instrument as observed or at one ``base`` row: the
-        covariates, the instrument's terms, and its effect times the covariates that it varies by."""
+        covariates, the instrument's terms, and its effect times some covariates."""
         coded, strength = self(design), self.added.strength
         matrix = coded.exogenous(rows, base)
         if not len(strength.columns):

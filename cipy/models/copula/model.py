@@ -158,7 +158,7 @@ class CopulaIV(Model[Results]):
         return form(coding.adding(chosen.added), *given, chosen)
 
     def _specification(self, usual: bool, penalty: float) -> Specification:
-        """Under the ``usual`` restriction, whatever no option fixes may vary with the covariates."""
+        """Under the ``usual`` restriction, what no option fixes may vary with the covariates."""
         return Specification.choose(
             self.design,
             instrument=usual,

@@ -10,6 +10,7 @@ from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import Target
 from cipy.errors import DataError, IdentificationError, Note, listing
+from cipy.estimation.checks import equal_effect_remarks
 from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.first_stage import (
     conditional_strengths,
@@ -106,6 +107,9 @@ class IVQREstimator(Estimator):
             "coefficients() has those given the covariates"
         )
         return [("Process", text)]
+
+    def remarks(self, parameters: Parameters, target: Target) -> list[str]:
+        return equal_effect_remarks(self.design, target)
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
         design, strength = self.design, strength_check(self.design)

@@ -12,7 +12,8 @@ from scipy.special import chdtrc, fdtrc, stdtrit
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
 from cipy.design.target import Target
-from cipy.errors import IdentificationError, listing
+from cipy.errors import IdentificationError, Note, listing
+from cipy.estimation.checks import equal_effect_remarks
 from cipy.estimation.estimator import Check, Estimator
 from cipy.estimation.first_stage import (
     WEAK_F,
@@ -27,6 +28,8 @@ from cipy.numerics.noise import Noise
 
 #: A canonical correlation between the treatment's terms and the instruments under this is zero.
 _UNRELATED = 1e-8
+#: The over-identification test warns under this p-value.
+_REJECTED = 0.001
 
 
 def _cross(left: Array, right: Array, weights: Array) -> Array:
@@ -227,7 +230,26 @@ class TwoStageEstimator(Estimator):
         )
         return [("Robust set", text)]
 
+    def remarks(self, parameters: Parameters, target: Target) -> list[str]:
+        return equal_effect_remarks(self.design, target)
+
     def checks(self, parameters: Parameters) -> Iterator[Check]:
+        yield from self._strength_checks()
+        spare = len(self.design.instrument_terms.names) - len(self.design.treatment_terms.names)
+        if 0 < spare < self.design.sampling.nunits and not self.design.before_format3:
+            statistic, pvalue = self.overidentification(parameters)
+            problem = Note(
+                f"The instruments {listing(self.design.instrument_terms.names)} give different "
+                f"answers (Hansen's J = {statistic:,.1f}, p < {_REJECTED:g}). Either one of them is "
+                "invalid, as a covariate taken for an instrument is, or effects differ between the "
+                "people whom they move. Check the roles in the summary, and fit each one alone."
+            )
+            detail = f"p-value of Hansen's J; want over {_REJECTED:g}"
+            yield Check(
+                "over-identification", pvalue, detail, problem if pvalue < _REJECTED else None
+            )
+
+    def _strength_checks(self) -> Iterator[Check]:
         design, names = self.design, self.design.treatment_terms.names
         if len(names) == 1 and design.treatment_terms.plain:
             yield strength_check(design)

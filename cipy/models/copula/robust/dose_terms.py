@@ -12,20 +12,19 @@ from scipy.linalg import block_diag
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.estimation.added_terms import AddedTerms, Variation
+from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Variation
 from cipy.estimation.pilot import Evidence, Pilot, standardised
 from cipy.formula.matrices import level_name
 from cipy.models.copula.robust.first_stage import HEAP
-from cipy.models.copula.robust.moments import SLOPE_PRECISION
 from cipy.numerics.linear import normal_scores
 from cipy.numerics.shrinkage import Shrinkage
 from cipy.numerics.splines import curve_shape, natural_spline, spline_knots, spline_matrix
 
 #: The standard deviations that need no evidence: of each term of the dose's curve, and of its
 #: slope across the covariates. Both are in standard deviations of the dose.
-CURVE_SPREAD, RESPONSE_SPREAD = 0.05, 0.1
-#: That of the dependence's slope in the dose's normal score.
-DOSE_SPREAD = SLOPE_PRECISION**-0.5
+CURVE_SPREAD, RESPONSE_SPREAD = 0.02, 0.1
+#: The same for the dependence's slope in the dose's normal score.
+DOSE_SPREAD = 0.05
 _HEAP_ROWS = 30
 
 
@@ -50,6 +49,7 @@ class DoseTerms:
     root: Array  #: the prior of the spline, the score and the heaps
     response: Variation
     centre: float  #: the mean dose
+    dependence_spread: float  #: the prior's standard deviation for its slope in the dose's score
 
     @classmethod
     def choose(cls, pilot: Pilot, added: AddedTerms, subset: Array) -> "DoseTerms":
@@ -74,7 +74,12 @@ class DoseTerms:
         varying = pilot.modifier_variances(lambda x: evidence.variance(dose[:, None] * x[subset]))
         response = pilot.variation(RESPONSE_SPREAD, varying, 1.0 / (size or np.inf))
         centre = float(weights @ d / weights.sum())
-        return cls(points, knots, shape, heaps[own > 0.0], root, response, centre)
+        # A dependence that changes with the dose shows in the instrument's product with it.
+        (shift, size), scores = standardised(pilot.shift[subset], weights), np.interp(d, *points)
+        known = np.column_stack([design.structural(subset), spline_matrix(d, knots), shift])
+        slope = Evidence(known, [pilot.y[subset]], weights).variance((shift * scores)[:, None])
+        spread = np.sqrt(DOSE_SPREAD**2 + min(slope / (size or 1.0) ** 2, 1.0))
+        return cls(points, knots, shape, heaps[own > 0.0], root, response, centre, float(spread))
 
     def scores(self, d: Array) -> Array:
         """A smooth version of the normal score of each dose's overall rank."""
@@ -109,6 +114,8 @@ class DoseTerms:
 class _Format2DoseTerms(DoseTerms):
     """Those of results saved in format 2: combinations of a spline, the heaps, the score, and the
     score times the covariates' prediction of it."""
+
+    response, dependence_spread = NO_VARIATION, 10.0**-0.5
 
     def __init__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)

@@ -8,15 +8,15 @@ import numpy as np
 
 from cipy._typing import Array, Parameters
 from cipy.design.design import Design
-from cipy.design.target import Target
-from cipy.errors import CipyError
+from cipy.design.target import Target, mentions
+from cipy.errors import CipyError, listing
 from cipy.estimation.averages import Average, Index, averaged, constant, identity
 from cipy.estimation.checks import approach
+from cipy.estimation.pilot import MOST_MODIFIERS
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.drifts import Drift, row_drifts
 from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
 from cipy.models.copula.instruments import Coding
-from cipy.models.copula.robust.dose_terms import DOSE_SPREAD
 from cipy.models.copula.robust.doses import DoseColumns, PooledDose, PooledSpearmanDose
 from cipy.models.copula.robust.first_stage import Ranking
 from cipy.models.copula.robust.moment_equation import InstrumentedOutcome, OutcomeTerms
@@ -131,7 +131,7 @@ class RobustEstimator(CopulaEstimator):
             columns.shrinkage,
             self._varying,
             conditional=True,
-            last_spread=DOSE_SPREAD,
+            last_spread=added.dependence_spread,
         )
         equation = self._equation("outcome", subset, terms)
         form = PooledSpearmanDose if self.settings.copula == "spearman" else PooledDose
@@ -139,15 +139,30 @@ class RobustEstimator(CopulaEstimator):
 
     def _added_lines(self) -> list[tuple[str, str]]:
         specification = self.specification
-        response = specification.doses and getattr(specification.doses, "response", None)
         parts = {
             "the instrument's strength": specification.added.strength,
             "the dependence": specification.dependence,
-            "the dose's effect": response,
         }
-        names = [name for name, variation in parts.items() if variation and len(variation.columns)]
+        if specification.doses is not None:
+            parts["the dose's effect"] = specification.doses.response
+        names = [name for name, variation in parts.items() if len(variation.columns)]
         text = f"{', '.join(names)}: with the covariates, by slopes that are shrunk to zero"
         return [*super()._added_lines(), *([("Varies", text)] if names else [])]
+
+    def remarks(self, parameters: Parameters, target: Target) -> list[str]:
+        """With many covariates, say which of a subgroup's have little room of their own."""
+        design, variation = self.design, self.specification.dependence
+        own = (np.count_nonzero(variation.root, axis=0) <= MOST_MODIFIERS) @ (variation.root != 0).T
+        free = " ".join(design.x_terms[j] for j in variation.columns[own])
+        held = [name for name in target.named_columns() if not mentions(free, name)]
+        remarks = super().remarks(parameters, target)
+        if held and len(variation.columns) > MOST_MODIFIERS:
+            remarks.append(
+                f"With so many covariates, selection varies with {listing(held)} only as far as the "
+                "data clearly show, and the intervals take that as given. To free it, name those "
+                "terms in dependence= and interact them with the instrument, and with a dose."
+            )
+        return remarks
 
     def _penalised(self) -> list[Any]:
         return self.regressions[1:]

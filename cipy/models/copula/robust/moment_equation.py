@@ -84,6 +84,8 @@ class InstrumentedOutcome(CellRegression):
         half = 0.5 / design.nobs
         shares = np.clip(shares_below(design.y, thresholds, design.weights), half, 1.0 - half)
         self.prior = Prior(ndtri(shares), penalty)
+        if terms.shrinkage.root is None:
+            self.prior = self.prior._replace(frequency=0.0)
 
     @cached_property
     def _bases(self) -> tuple[ShrunkBasis, UnitPrior]:
@@ -191,11 +193,11 @@ class InstrumentedOutcome(CellRegression):
         if start is None and weights is self.design.weights and self.design.thinned is not weights:
             sample = self._observations(fitted, *self.occupied(self.design.thinned))
         equations, terms = self._equations(rows, sample), len(rows.dependence)
-        errors: Array = np.zeros((3, terms))
+        errors: Array = np.zeros((2 + self.prior.waves.shape[1], terms))
         shifts = np.zeros((len(self.thresholds), terms))
         guess = None if start is None else self._inside(start)
         if start is not None and noise is not None:
-            errors = noise.normal(3, terms)
+            errors = noise.normal(*errors.shape)
             shifts[:, 0] = noise.normal(1) * start[f"{self.name}.shortfall"]
             if (pulls := self._bases[0].pulls).size:
                 equations = replace(equations, pull=pulls @ noise.normal(pulls.shape[1]))
@@ -305,18 +307,21 @@ class InstrumentedOutcome(CellRegression):
         ]
 
         shortfall, terms = parameters[f"{self.name}.shortfall"][inside], own_variance.shape[1]
-        roots = np.repeat(np.sqrt(prior.precisions), terms)[:, None]
-        pulls = self._bases[0].pulls
+        roots, pulls = np.sqrt(prior.precisions), self._bases[0].pulls
         on_line = pulls.T @ line_loadings.sum(axis=0).reshape(2 * terms, -1)[:, :split].T
-        priors = np.zeros((3 * terms + 1 + pulls.shape[1], len(loads), len(self.thresholds)))
-        for k, own in enumerate(responses):
+
+        def of_priors(to: _Response) -> Array:
+            """Pseudo-observations by thresholds."""
+            line = np.repeat(roots[:2], terms)[:, None] * to.through_line
+            distances = [roots[2] * wave * to.to_score.T for wave in prior.waves.T]
             unseen = (
-                own.to_score[:, 0] * shortfall
-                + shortfall @ line_weights @ own.through_line[::terms]
+                to.to_score[:, 0] * shortfall + shortfall @ line_weights @ to.through_line[::terms]
             )
-            shrunk = pulls.T @ own.direct[:split] + on_line @ own.through_line
-            priors[:, k, inside] = np.vstack(
-                [roots * np.vstack([own.through_line, own.to_score.T]), unseen, shrunk]
-            )
+            shrunk = pulls.T @ to.direct[:split] + on_line @ to.through_line
+            return np.vstack([line, *distances, unseen, shrunk])
+
+        effects = np.stack([of_priors(to) for to in responses], axis=1)
+        priors = np.zeros((*effects.shape[:2], len(self.thresholds)))
+        priors[..., inside] = effects
         by_average = [{load.average: own[k] for k, load in enumerate(loads)} for own in priors]
         return Linear(add, by_average, passed)

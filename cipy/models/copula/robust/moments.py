@@ -26,6 +26,8 @@ from cipy.numerics.newton import Status, shares_below
 #: The prior's precision on the line's slope, and on each threshold's distance from the line, as
 #: multiples of that on the line's level.
 SLOPE_PRECISION, DISTANCE_PRECISION = 10.0, 4.0
+#: The distance from the line goes through two waves over the middle 90% of the outcomes.
+FREQUENCY = 4.0
 #: Thresholds repeat one another: however many there are, they tell as much as about this many.
 _WORTH = 2.0
 _MAX_STEPS = 100
@@ -44,20 +46,29 @@ class Prior(NamedTuple):
 
     A thin tail then borrows from the middle of the distribution. *Pseudo-observations* are the
     prior's own errors, which are drawn like those of the rows: for each term of the dependence, one
-    for the line's level, one for its slope and one for the distance from it.
+    for the line's level, one for its slope and two for the distance from it. The distance is a
+    wave along the thresholds, so it has one size at each of them and nearly cancels from a mean.
     """
 
     scores: Array  #: the normal score of each threshold, along which the line runs
     penalty: float
+    #: The wave's, in radians for each unit of score. Results in format 2 have a constant instead.
+    frequency: float = FREQUENCY
 
     def at(self, chosen: Array) -> "Prior":
         """The prior for some of the thresholds."""
-        return Prior(self.scores[chosen], self.penalty)
+        return self._replace(scores=self.scores[chosen])
 
     @property
     def line(self) -> Array:
         """Thresholds by the line's level and slope."""
         return np.column_stack([np.ones(len(self.scores)), self.scores])
+
+    @property
+    def waves(self) -> Array:
+        """Thresholds by the distance's pseudo-observations."""
+        angles = self.frequency * self.scores
+        return np.column_stack([np.cos(angles), np.sin(angles)][: 2 if self.frequency else 1])
 
     @property
     def weighted_line(self) -> Array:
@@ -85,11 +96,12 @@ class Prior(NamedTuple):
     def posterior(self, precision: Array, evidence: Array, errors: Array) -> Array:
         """The dependence's coefficients, from the data's precision times its estimate.
 
-        ``errors`` is the three kinds of pseudo-observation by terms, in standard deviations.
+        ``errors`` is the kinds of pseudo-observation by terms, in standard deviations.
         """
-        pulls = errors * np.sqrt(self.precisions)[:, None]
-        line = self.line_variance(precision) @ (self.weighted_line.T @ evidence + pulls[:2]).ravel()
-        total = evidence + self.precisions[2] * self.line @ line.reshape(2, -1) + pulls[2]
+        roots = np.sqrt(self.precisions)
+        pulls, distances = errors[:2] * roots[:2, None], roots[2] * self.waves @ errors[2:]
+        line = self.line_variance(precision) @ (self.weighted_line.T @ evidence + pulls).ravel()
+        total = evidence + self.precisions[2] * self.line @ line.reshape(2, -1) + distances
         return np.einsum("jrs,js->jr", self.own_variance(precision), total)
 
 

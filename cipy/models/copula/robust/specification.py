@@ -15,7 +15,7 @@ from cipy.models.copula.robust.dose_terms import DoseTerms, restore_dose_terms
 from cipy.models.copula.robust.first_stage import first_stage_knots
 
 #: The standard deviation of atanh(rho) across the covariates that needs no evidence.
-DEPENDENCE_SPREAD = 0.25
+DEPENDENCE_SPREAD = 0.2
 #: Moving the treatment's index by one moves the mean rank at a level by about this much.
 _RANK_SHIFT = 0.64
 
@@ -65,7 +65,7 @@ class Specification(NamedTuple):
         dependence may vary with the covariates."""
         priors, variation = TermPriors(design), NO_VARIATION
         pilot, added = priors.pilot, priors.with_instrument() if instrument else priors.curves
-        varying = priors.strength_variances(added) if instrument else 0.0
+        varying = priors.strength_variances(added) if instrument else np.zeros(len(pilot.modifiers))
         if strength:
             added = replace(
                 added, strength=pilot.variation(STRENGTH_SPREAD, varying, priors.overlap)

@@ -28,7 +28,7 @@ class _RangeIntervals(SetIntervals):
     )
 
     @property
-    def _width(self) -> Array:  # type: ignore[override]
+    def _width(self) -> Array:
         """The ends count as touching, so that each keeps its two-sided interval."""
         return np.zeros(len(self.values))
 
