@@ -114,9 +114,9 @@ def equal_effect_remarks(design: Design, target: Target) -> list[str]:
         return []
     term = next((own for own in design.x_terms if own == f"C({fixed[0]})"), fixed[0])
     return [
-        f"This model makes the effect the same at every value of {listing(fixed)}, so equal effects "
-        f"are no finding. To let them differ, add {design.treatment.name}:{term} to the treatment's "
-        f"terms and {design.instruments.columns[0]}:{term} to the instrument's."
+        f"This model makes the effect the same at every value of {listing(fixed)}, so equal "
+        f"effects are no finding. To let them differ, add {design.treatment.name}:{term} to the "
+        f"treatment's terms and {design.instruments.columns[0]}:{term} to the instrument's."
     ]
 
 

@@ -82,6 +82,11 @@ class Evidence:
         size = np.sum(cross_product(net, net, weights) ** 2) + (_NEW_SHARE * len(net)) ** 2
         return max(float(np.max(signal - _CHANCE_MULTIPLE * chance)) / size - _TOO_SMALL, 0.0)
 
+    def variance_of(self, column: Array) -> float:
+        """The same for one column of any size."""
+        unit, size = standardised(column, self.weights)
+        return self.variance(unit[:, None]) / (size or 1.0) ** 2
+
 
 def main_terms(design: Design) -> dict[str, Array]:
     """The columns of each term that is a covariate by itself, or the only form that it takes.

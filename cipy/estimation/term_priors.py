@@ -40,17 +40,22 @@ def _curve(name: str, direction: Array, pilot: Pilot) -> Curve:
     return Curve(name, direction, knots, curve_shape(knots))
 
 
-def curve_variances(
-    pilot: Pilot, responses: Sequence[Array], selected: Array, spread: float
-) -> list[tuple[Curve, float]]:
-    """A curve in each covariate, and last one in their prediction of ``selected``, which has the
-    standard deviation ``spread`` without evidence. Each comes with its prior variance."""
+def covariate_curves(pilot: Pilot) -> list[Curve]:
+    """A curve in each numeric covariate that has more than two values."""
     x, units = pilot.design.x, np.eye(pilot.design.x.shape[1])
-    curves = [
-        (_curve(term, units[columns[0]], pilot), 0.0)
+    return [
+        _curve(term, units[columns[0]], pilot)
         for term, columns in main_terms(pilot.design).items()
         if len(columns) == 1 and _varied(x[:, columns[0]])
     ]
+
+
+def curve_variances(
+    pilot: Pilot, responses: Sequence[Array], selected: Array, spread: float
+) -> list[tuple[Curve, float]]:
+    """The covariates' curves, and last one in their prediction of ``selected``, which has the
+    standard deviation ``spread`` without evidence. Each comes with its prior variance."""
+    x, curves = pilot.design.x, [(curve, 0.0) for curve in covariate_curves(pilot)]
     curves.append((_curve("the covariates' index", pilot.index(selected), pilot), spread**2))
     evidence, found = Evidence(x, responses, pilot.weights), []
     for curve, least in curves:
@@ -133,8 +138,7 @@ def _with_instrument_curves(pilot: Pilot, added: AddedTerms, known: Array) -> Ad
         shape, dummies = curve_shape(knots), 1.0 * (values == masses[:, None])
         variance = evidence.variance(spline_matrix(values, knots) @ shape)
         shape = shape if variance else shape[:, :0]
-        scaled = (standardised(dummy, weights) for dummy in dummies)
-        own = np.array([evidence.variance(unit[:, None]) / size**2 for unit, size in scaled])
+        own = np.array([evidence.variance_of(dummy) for dummy in dummies])
         if variance or own.any():
             curves.append(InstrumentCurve(name, knots, shape, masses[own > 0.0]))
             roots.append(np.diag(np.sqrt(np.r_[np.full(shape.shape[1], variance), own[own > 0.0]])))

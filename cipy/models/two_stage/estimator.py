@@ -241,8 +241,8 @@ class TwoStageEstimator(Estimator):
             problem = Note(
                 f"The instruments {listing(self.design.instrument_terms.names)} give different "
                 f"answers (Hansen's J = {statistic:,.1f}, p < {_REJECTED:g}). Either one of them is "
-                "invalid, as a covariate taken for an instrument is, or effects differ between the "
-                "people whom they move. Check the roles in the summary, and fit each one alone."
+                "invalid, as a covariate taken for an instrument is, or effects differ between "
+                "the people whom they move. Check the roles in the summary, and fit each one alone."
             )
             detail = f"p-value of Hansen's J; want over {_REJECTED:g}"
             yield Check(

@@ -4,6 +4,7 @@ The instrument moves doses along the whole response. So a response that is force
 or to be the same at all covariates, would be read as selection.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,9 @@ from scipy.linalg import block_diag
 
 from cipy._typing import Array
 from cipy.design.design import Design
-from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Variation
+from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Curve, Variation
 from cipy.estimation.pilot import Evidence, Pilot, standardised
+from cipy.estimation.term_priors import covariate_curves
 from cipy.formula.matrices import level_name
 from cipy.models.copula.robust.first_stage import HEAP
 from cipy.numerics.linear import normal_scores
@@ -37,49 +39,75 @@ def _score_points(d: Array, weights: Array) -> Array:
     return np.array([values[chosen], rising[chosen]])
 
 
+def _heaps(d: Array, weights: Array, evidence: Evidence) -> tuple[Array, Array]:
+    """The doses that many rows share and that stand out in the outcome, with their variances."""
+    values, codes, rows = np.unique(d, return_inverse=True, return_counts=True)
+    heaps = values[(np.bincount(codes, weights) >= HEAP * weights.sum()) & (rows >= _HEAP_ROWS)]
+    variances = np.array([evidence.variance_of(1.0 * (d == heap)) for heap in heaps])
+    return heaps[variances > 0.0], variances[variances > 0.0]
+
+
+def _response_curves(pilot: Pilot, known: Array, subset: Array) -> list[Curve]:
+    """The covariates' curves along which the dose's slope changes, each scaled by its prior."""
+    x, weights = pilot.design.x[subset], pilot.weights[subset]
+    dose, size = standardised(pilot.design.d[subset], weights)
+    if not (candidates := covariate_curves(pilot)):
+        return []
+    lines = dose[:, None] * (x @ np.column_stack([curve.direction for curve in candidates]))
+    evidence = Evidence(np.column_stack([known, lines]), [pilot.y[subset]], weights)
+    found = ((own, evidence.variance(dose[:, None] * own.columns(x))) for own in candidates)
+    return [own._replace(shape=own.shape * np.sqrt(v) / size) for own, v in found if v > 0.0]
+
+
+def _dependence_spread(pilot: Pilot, known: Array, scores: Array, subset: Array) -> float:
+    """A dependence that changes with the dose shows in the instrument's product with its score."""
+    shift, size = standardised(pilot.shift[subset], pilot.weights[subset])
+    evidence = Evidence(np.column_stack([known, shift]), [pilot.y[subset]], pilot.weights[subset])
+    variance = evidence.variance((shift * scores)[:, None]) / (size or 1.0) ** 2
+    return float(np.sqrt(DOSE_SPREAD**2 + min(variance, 1.0)))
+
+
 @dataclass(frozen=True, eq=False)
 class DoseTerms:
     """A spline in the dose, its normal score, a dummy for each heap, and the dose times the
-    covariates. All are shrunk toward the formula's own terms."""
+    covariates and their curves. All are shrunk toward the formula's own terms."""
 
     points: Array  #: doses, and below their normal scores: a dose's score lies on lines between
     knots: Array
     shape: Array  #: as in ``curve_shape``
     heaps: Array
     root: Array  #: the prior of the spline, the score and the heaps
-    response: Variation
     centre: float  #: the mean dose
+    response: Variation
+    response_curves: Sequence[Curve]
     dependence_spread: float  #: the prior's standard deviation for its slope in the dose's score
 
     @classmethod
     def choose(cls, pilot: Pilot, added: AddedTerms, subset: Array) -> "DoseTerms":
         """The terms and their priors, for the pilot's rows in ``subset``."""
         design = added.with_curves(pilot.design)
-        d, weights = design.d[subset], pilot.weights[subset]
-        evidence = Evidence(design.structural(subset), [pilot.y[subset]], weights)
+        d, weights, known = design.d[subset], pilot.weights[subset], design.structural(subset)
+        evidence = Evidence(known, [pilot.y[subset]], weights)
         points, knots = _score_points(d, weights), spline_knots(d, weights)
+        spline, scores = spline_matrix(d, knots), np.interp(d, *points)
         # A formula with a curve of its own gets no other.
         straight = design.treatment_terms.base.shape[1] == 1
         shape = curve_shape(knots)[:, : None if straight else 0]
-        curve = CURVE_SPREAD**2 + evidence.variance(spline_matrix(d, knots) @ shape)
-        score = evidence.variance(np.interp(d, *points)[:, None]) if straight else 0.0
-        values, codes, rows = np.unique(d, return_inverse=True, return_counts=True)
-        heaps = values[(np.bincount(codes, weights) >= HEAP * weights.sum()) & (rows >= _HEAP_ROWS)]
-        dummies = (standardised(1.0 * (d == heap), weights) for heap in heaps)
-        own = np.array(
-            [evidence.variance(unit[:, None]) / (size or 1.0) ** 2 for unit, size in dummies]
-        )
-        root = np.diag(np.sqrt(np.r_[np.full(shape.shape[1], curve), score, own[own > 0.0]]))
-        dose, size = standardised(d, weights)
+        curve = np.full(shape.shape[1], CURVE_SPREAD**2 + evidence.variance(spline @ shape))
+        score = evidence.variance(scores[:, None]) if straight else 0.0
+        (heaps, on_heaps), (dose, size) = _heaps(d, weights, evidence), standardised(d, weights)
         varying = pilot.modifier_variances(lambda x: evidence.variance(dose[:, None] * x[subset]))
-        response = pilot.variation(RESPONSE_SPREAD, varying, 1.0 / (size or np.inf))
-        centre = float(weights @ d / weights.sum())
-        # A dependence that changes with the dose shows in the instrument's product with it.
-        (shift, size), scores = standardised(pilot.shift[subset], weights), np.interp(d, *points)
-        known = np.column_stack([design.structural(subset), spline_matrix(d, knots), shift])
-        slope = Evidence(known, [pilot.y[subset]], weights).variance((shift * scores)[:, None])
-        spread = np.sqrt(DOSE_SPREAD**2 + min(slope / (size or 1.0) ** 2, 1.0))
-        return cls(points, knots, shape, heaps[own > 0.0], root, response, centre, float(spread))
+        return cls(
+            points,
+            knots,
+            shape,
+            heaps,
+            root=np.diag(np.sqrt(np.r_[curve, score, on_heaps])),
+            centre=float(weights @ d / weights.sum()),
+            response=pilot.variation(RESPONSE_SPREAD, varying, 1.0 / (size or np.inf)),
+            response_curves=_response_curves(pilot, known, subset),
+            dependence_spread=_dependence_spread(pilot, np.hstack([known, spline]), scores, subset),
+        )
 
     def scores(self, d: Array) -> Array:
         """A smooth version of the normal score of each dose's overall rank."""
@@ -90,7 +118,8 @@ class DoseTerms:
         spline = spline_matrix(d, self.knots) @ self.shape
         own = np.column_stack([spline, self.scores(d), d[:, None] == self.heaps])
         own = np.broadcast_to(own, (len(x), own.shape[1]))
-        return np.hstack([own, self.response.times(d - self.centre, x)])
+        curves = ((d - self.centre)[:, None] * curve.columns(x) for curve in self.response_curves)
+        return np.hstack([own, self.response.times(d - self.centre, x), *curves])
 
     def names(self, design: Design) -> list[str]:
         """The names of ``columns``."""
@@ -100,15 +129,22 @@ class DoseTerms:
             f"score of {treatment}",
             *(f"{treatment} == {level_name(heap)}" for heap in self.heaps.tolist()),
             *(f"centred {treatment}:{design.x_names[j]}" for j in self.response.columns),
+            *(
+                f"centred {treatment}:curve in {curve.name}[{k + 1}]"
+                for curve in self.response_curves
+                for k in range(curve.shape.shape[1])
+            ),
         ]
 
     def shrinkage(self, start: int) -> Shrinkage:
         """Their prior, in a matrix that has them from column ``start``."""
-        return Shrinkage.after(start, block_diag(self.root, self.response.root))
+        curves = np.eye(sum(curve.shape.shape[1] for curve in self.response_curves))
+        return Shrinkage.after(start, block_diag(self.root, self.response.root, curves))
 
     def stored(self) -> dict[str, Any]:
         """Plain values, for ``restore_dose_terms``."""
-        return vars(self) | {"response": self.response._asdict()}
+        curves = [curve._asdict() for curve in self.response_curves]
+        return vars(self) | {"response": self.response._asdict(), "response_curves": curves}
 
 
 class _Format2DoseTerms(DoseTerms):
@@ -148,4 +184,6 @@ def restore_dose_terms(specification: dict[str, Any]) -> DoseTerms:
     stored = specification["doses"]
     if specification.get("format") == 2:
         return _Format2DoseTerms(stored)
-    return DoseTerms(**stored | {"response": Variation(**stored["response"])})
+    curves = [Curve(**fields) for fields in stored["response_curves"]]
+    response = {"response": Variation(**stored["response"]), "response_curves": curves}
+    return DoseTerms(**stored | response)

@@ -158,9 +158,9 @@ class RobustEstimator(CopulaEstimator):
         remarks = super().remarks(parameters, target)
         if held and len(variation.columns) > MOST_MODIFIERS:
             remarks.append(
-                f"With so many covariates, selection varies with {listing(held)} only as far as the "
-                "data clearly show, and the intervals take that as given. To free it, name those "
-                "terms in dependence= and interact them with the instrument, and with a dose."
+                f"With so many covariates, selection varies with {listing(held)} only as far as "
+                "the data clearly show, and the intervals take that as given. To free it, name "
+                "those terms in dependence= and interact them with the instrument, and with a dose."
             )
         return remarks
 

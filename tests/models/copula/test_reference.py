@@ -1,0 +1,27 @@
+"""The default equals a plain second implementation of the manual's equations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cipy
+from tests.models.copula.reference import distributions
+
+
+@pytest.mark.parametrize("kind", ["binary", "ordered", "continuous"])
+def test_the_default_equals_the_plain_reference(kind):
+    """The outcome curves, and strength, selection and response vary, so every prior has a say."""
+    rng = np.random.default_rng(0)
+    (x, w, v, e), (z, g) = rng.normal(size=(4, 1501)), rng.integers(2, size=(2, 1501))
+    d = (0.7 + 0.9 * g) * (z - 0.5) + 0.3 * x + 0.3 * w + v
+    cuts = {"binary": [0.0], "ordered": [-0.6, 0.6]}
+    d = np.digitize(d, cuts[kind]) if kind in cuts else np.exp(0.3 * d)
+    y = (0.5 + g) * d + 0.3 * x**2 + 0.4 * w + (0.9 * g - 0.2) * v + 0.8 * e
+    data = pd.DataFrame({"y": y, "d": d, "z": z, "x": x, "w": w, "g": g})
+    thresholds = np.quantile(y, [0.2, 0.4, 0.6, 0.8])
+    res = cipy.fit("y ~ d | z + x + w + g", data, y_grid=thresholds, reps=0)
+    found = res.cdf(thresholds).to_frame()
+    knots = None if kind in cuts else res._estimator.first.thresholds
+    covariates, doses = np.column_stack([x, w, g]), found["d"].unique()
+    expected = distributions(y, 1.0 * d, z, covariates, thresholds, doses, knots)
+    np.testing.assert_allclose(found["estimate"], expected.ravel(), atol=3e-4)
