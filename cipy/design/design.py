@@ -31,6 +31,15 @@ Selection = slice | Array
 ALL = slice(None)
 
 
+def hair(values: Array, rows: int) -> float:
+    """The distance under which an instrument's values count as one, where one has ``rows`` rows.
+
+    Leaving a row out of its group's mean moves that mean by about 1 / rows, and groups' means
+    differ by at least their noise, which is about 1 / sqrt(rows).
+    """
+    return float(np.ptp(values) / np.sqrt(rows))
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Terms in one variable. Each column is a function of it, times a function of covariates.
@@ -179,8 +188,19 @@ class Design:
         groups = distinct_rows(self.instrument_terms.base.T, self.nobs)
         if not 1 < len(groups.first) <= MAX_INSTRUMENT_VALUES:
             return None
+        if not self.before_format3 and self._reveals_treatment(groups):
+            return None
         order = np.lexsort([key[groups.first] for key in reversed(keys)])
         return Distinct(groups.first[order], np.argsort(order)[groups.codes])
+
+    def _reveals_treatment(self, groups: Distinct) -> bool:
+        """Whether a numeric instrument looks like a mean that leaves each row out. Its few values
+        then stand for a smooth scale, and a dummy for each would be the row's own treatment."""
+        base = self.instrument_terms.base
+        if base.shape[1] > 1 or (self.d != self.d[groups.first][groups.codes]).any():
+            return False
+        values = np.sort(base[groups.first, 0])
+        return bool(np.diff(values).min() <= hair(values, self.nobs // len(values)) / 2.0)
 
     def instrument_label(self, row: int) -> Any:
         """The instruments' values in one row: a number or text, or a tuple of them."""

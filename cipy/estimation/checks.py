@@ -80,15 +80,16 @@ def variation_check(design: Design, groups: dict[str, Array]) -> Check:
 def well_filled(design: Design, rows: Array) -> bool:
     """Whether the rows at one value of the instrument are enough to rest a comparison on."""
     weights = design.weights[rows]
-    effective = weights.sum() ** 2 / (weights @ weights)
-    return bool(
-        effective >= _FILLED_ROWS and design.sampling.clusters_among(rows) >= _FILLED_CLUSTERS
-    )
+    return bool(weights.sum() ** 2 / (weights @ weights) >= _FILLED_ROWS)
 
 
 def thin_value_check(design: Design, groups: Sequence[Array]) -> Check:
     """Compliers move between two groups of instrument values, which both need rows."""
-    thin = [rows for rows in groups if not well_filled(design, rows)]
+    thin = [
+        rows
+        for rows in groups
+        if not well_filled(design, rows) or design.sampling.clusters_among(rows) < _FILLED_CLUSTERS
+    ]
     problem, detail = None, f"rows at the thinner of the compared values; want {_FILLED_ROWS}"
     if thin:
         value, clusters = (

@@ -10,14 +10,14 @@ from cipy.design.design import Design
 from cipy.errors import Note, listing
 from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.estimator import Check
-from cipy.estimation.pilot import MOST_MODIFIERS, Pilot, main_terms, orthonormal, standardised
-from cipy.estimation.term_priors import numeric_instruments
+from cipy.estimation.pilot import MOST_MODIFIERS, Pilot, orthonormal, standardised
+from cipy.estimation.term_priors import INDEX_NAME, numeric_instruments
 from cipy.numerics.linear import net_of, weighted_quantile
 
 #: The largest of some dozens of t statistics passes this about once in a thousand times.
 _CLEAR = 4.2
 #: A step matters if it moves the treatment this much, beside the instrument's other terms.
-_STEP_SHARE = 0.2
+_STEP_SHARE = 0.1
 _STEPS, _ROWS = 20, 20_000
 
 
@@ -32,8 +32,8 @@ def _statistics(design: Design, columns: Array, residuals: Array) -> Array:
 def _products(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
     """A product or square of covariates that predicts both the instrument and the outcome."""
     design, weights = pilot.design, pilot.weights
-    single = {term: own[0] for term, own in main_terms(design).items() if len(own) == 1}
-    x = {term: standardised(design.x[:, j], weights)[0] for term, j in sorted(single.items())}
+    single = {name: own[:, 0] for name, own in pilot.covariates.items() if own.shape[1] == 1}
+    x = {name: standardised(design.x @ single[name], weights)[0] for name in sorted(single)}
     chosen = sorted(x, key=lambda term: -abs((weights * pilot.y) @ x[term]))[:MOST_MODIFIERS]
     if not (pairs := list(combinations_with_replacement(sorted(chosen), 2))):
         return
@@ -97,7 +97,7 @@ def omitted_term_checks(
     if design.before_format3:
         return
     if names := listing(added.withheld):
-        term = f"bs({added.withheld[0]}, df=5)" if added.withheld[0] in design.x_terms else "them"
+        term = f"bs({added.withheld[0]}, df=5)" if names != INDEX_NAME else "splines"
         problem = Note(
             f"{listing(design.instruments)} is nearly a function of {names}, as in a discontinuity "
             "design. Curves in the covariates would take most of its variation, so they are held "

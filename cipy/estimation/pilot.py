@@ -11,15 +11,16 @@ that the model all but holds already from being stretched. The variance is conti
 and owes nothing to the order of the terms, their units, the clusters or the strata.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cipy._typing import Array
-from cipy.design.design import STAND_IN, Design
+from cipy.design.design import Design
 from cipy.estimation.added_terms import NO_VARIATION, Variation
+from cipy.estimation.stand_ins import ABSORBED_DUMMIES
+from cipy.formula.syntax import read_roles, spell
 from cipy.numerics.linear import Basis, cross_product, net_of, normal_scores
 
 _CHANCE_MULTIPLE, _NEW_SHARE, _TOO_SMALL = 3.0, 0.25, 2e-4
@@ -27,7 +28,6 @@ _CHANCE_MULTIPLE, _NEW_SHARE, _TOO_SMALL = 3.0, 0.25, 2e-4
 _ROWS = 60_000
 #: Up to this many columns of covariates each have room to matter without evidence that they do.
 MOST_MODIFIERS = 12
-_NAME = re.compile(r"[^\W\d]\w*")
 
 
 def pilot_rows(design: Design, most: int) -> Array:
@@ -88,18 +88,22 @@ class Evidence:
         return self.variance(unit[:, None]) / (size or 1.0) ** 2
 
 
-def main_terms(design: Design) -> dict[str, Array]:
-    """The columns of each term that is a covariate by itself, or the only form that it takes.
-
-    Products, and powers beside the covariate itself, are left out: they change with its origin.
-    """
-    written, plain = design.x_terms, set(design.covariate_columns) & set(design.x_terms)
-    return {
-        term: np.flatnonzero([own == term for own in written])
-        for term in dict.fromkeys(written[1:])
-        if term in plain
-        or not (term.startswith(STAND_IN) or ":" in term or plain & set(_NAME.findall(term)))
-    }
+def _columns_by_covariate(design: Design) -> dict[str, Array]:
+    """The columns of the terms that read one covariate alone. Products of covariates that also
+    stand alone are left out, because they change with each one's origin."""
+    roles = read_roles(design.formula, list(design.frame), design.absorbed.columns)
+    factors = {spell(term): term[0] for term in roles.covariates if len(term) == 1}
+    alone = {factor.columns[0] for factor in factors.values() if len(factor.columns) == 1}
+    groups: dict[str, list[int]] = {}
+    for j, term in enumerate(design.x_terms):
+        factor = factors.get(term)
+        if factor and len(factor.columns) == 1 and not factor.categorical:
+            groups.setdefault(factor.columns[0], []).append(j)
+        elif term.startswith(ABSORBED_DUMMIES) or (
+            factor and (factor.categorical or alone.isdisjoint(factor.columns))
+        ):
+            groups.setdefault(term, []).append(j)
+    return {name: np.array(columns) for name, columns in groups.items()}
 
 
 class Pilot:
@@ -134,6 +138,31 @@ class Pilot:
         return direction / spread if spread > 1e-9 else 0.0 * direction
 
     @cached_property
+    def covariates(self) -> dict[str, Array]:
+        """Each covariate, as a map from the design's columns to orthonormal ones.
+
+        One whose terms span its own values is those values, however the formula spells them.
+        """
+        design, maps = self.design, {}
+        for name, columns in _columns_by_covariate(design).items():
+            matrix, raw = design.x[:, np.r_[0, columns]], design.frame.get(name)
+            transform, label = (
+                Basis(matrix, self.weights).transform[1:, 1:],
+                design.x_terms[columns[0]],
+            )
+            if raw is not None and raw.dtype == np.float64:
+                unit = standardised(raw.to_numpy(), self.weights)[0]
+                loads = (self.weights * unit) @ (matrix[:, 1:] @ transform) / self.weights.sum()
+                if loads @ loads > 1.0 - 1e-9:
+                    line = transform @ loads
+                    line *= np.abs(line) * matrix[:, 1:].std(axis=0) > 1e-7
+                    transform, label = line[:, None], name
+            if transform.size:
+                maps[label] = np.zeros((design.x.shape[1], transform.shape[1]))
+                maps[label][columns] = transform
+        return maps
+
+    @cached_property
     def modifiers(self) -> list[tuple[Array, float]]:
         """The blocks along which something may vary, as maps from the covariates to orthonormal
         columns; each with its columns' share of the variance that needs no evidence.
@@ -141,12 +170,7 @@ class Pilot:
         A few covariates share that variance equally. Of many, their prediction of the treatment
         has it all, because variation along it does most harm to an average effect.
         """
-        x, maps = self.design.x, []
-        for columns in main_terms(self.design).values():
-            own = np.zeros((x.shape[1], len(columns)))
-            transform = Basis(x[:, np.r_[0, columns]], self.weights).transform[1:, 1:]
-            own[columns, : transform.shape[1]] = transform
-            maps += [own[:, : transform.shape[1]]] if transform.size else []
+        maps = list(self.covariates.values())
         if (count := sum(own.shape[1] for own in maps)) <= MOST_MODIFIERS:
             return [(own, 1.0 / count) for own in maps]
         narrow = [(own, 0.0) for own in maps if own.shape[1] <= MOST_MODIFIERS]

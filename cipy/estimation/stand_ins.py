@@ -25,7 +25,9 @@ _ROWS_PER_GROUP = 4
 #: of rows on average, and in those groups that have the second.
 EFFECT_ROWS, _LEAST_ROWS = 20, 10
 
-_DUMMIES, _MEANS, _EFFECTS = (f"{STAND_IN}{kind}" for kind in ("dummies", "means", "effects"))
+ABSORBED_DUMMIES, _MEANS, _EFFECTS = (
+    f"{STAND_IN}{kind}" for kind in ("dummies", "means", "effects")
+)
 
 
 def _with_dummies(design: Design) -> list[int]:
@@ -64,7 +66,7 @@ def with_stand_ins(design: Design, *, exogenous: bool = False) -> Design:
     for k in chosen:
         columns.append(1.0 * (absorbed.factors[k][:, None] == np.arange(1, absorbed.levels[k])))
         names += [f"{absorbed.names[k]}[group {j + 1}]" for j in range(1, absorbed.levels[k])]
-        terms += [f"{_DUMMIES} {absorbed.names[k]}"] * (absorbed.levels[k] - 1)
+        terms += [f"{ABSORBED_DUMMIES} {absorbed.names[k]}"] * (absorbed.levels[k] - 1)
     if others := [codes for k, codes in enumerate(absorbed.factors) if k not in chosen]:
         block = design.treatment_terms if exogenous else design.instrument_terms
         movers = block.matrix()
@@ -93,7 +95,7 @@ def with_stand_ins(design: Design, *, exogenous: bool = False) -> Design:
 def remedy(design: Design) -> str:
     """How the effects enter a fit, and what that assumes."""
     terms = set(design.x_terms[len(design.x_terms) - design.stand_ins :])
-    dummies = [name for name in design.absorbed.names if f"{_DUMMIES} {name}" in terms]
+    dummies = [name for name in design.absorbed.names if f"{ABSORBED_DUMMIES} {name}" in terms]
     others = ", ".join(name for name in design.absorbed.names if name not in dummies)
     phrases = [f"{', '.join(dummies)} as dummies"] * bool(dummies)
     if _EFFECTS in terms:

@@ -11,13 +11,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cipy._typing import Array
-from cipy.design.design import Design
+from cipy.design.design import Design, hair
 from cipy.estimation.added_terms import AddedTerms, Curve, InstrumentCurve
-from cipy.estimation.pilot import Evidence, Pilot, main_terms, orthonormal, standardised
+from cipy.estimation.pilot import Evidence, Pilot, orthonormal, standardised
 from cipy.numerics.linear import Basis, cross_product, net_of
 from cipy.numerics.shrinkage import ShrunkBasis
 from cipy.numerics.splines import curve_shape, spline_knots, spline_matrix
 
+INDEX_NAME = "the covariates' index"
 #: The standard deviation that a curve in the covariates' prediction of the treatment has without
 #: evidence. A missed curve does most harm in that direction.
 INDEX_SPREAD = 0.1
@@ -42,11 +43,9 @@ def _curve(name: str, direction: Array, pilot: Pilot) -> Curve:
 
 def covariate_curves(pilot: Pilot) -> list[Curve]:
     """A curve in each numeric covariate that has more than two values."""
-    x, units = pilot.design.x, np.eye(pilot.design.x.shape[1])
+    single = {name: own[:, 0] for name, own in pilot.covariates.items() if own.shape[1] == 1}
     return [
-        _curve(term, units[columns[0]], pilot)
-        for term, columns in main_terms(pilot.design).items()
-        if len(columns) == 1 and _varied(x[:, columns[0]])
+        _curve(name, own, pilot) for name, own in single.items() if _varied(pilot.design.x @ own)
     ]
 
 
@@ -56,7 +55,7 @@ def curve_variances(
     """The covariates' curves, and last one in their prediction of ``selected``, which has the
     standard deviation ``spread`` without evidence. Each comes with its prior variance."""
     x, curves = pilot.design.x, [(curve, 0.0) for curve in covariate_curves(pilot)]
-    curves.append((_curve("the covariates' index", pilot.index(selected), pilot), spread**2))
+    curves.append((_curve(INDEX_NAME, pilot.index(selected), pilot), spread**2))
     evidence, found = Evidence(x, responses, pilot.weights), []
     for curve, least in curves:
         block = curve.columns(x)
@@ -97,7 +96,7 @@ def _sparing_the_instrument(pilot: Pilot, added: AddedTerms) -> tuple[AddedTerms
     root = root - (1.0 - left) * np.outer(root @ along, along) / (along @ along)
     parts = np.split(crossed**2, np.cumsum([curve.shape.shape[1] for curve in added.curves])[:-1])
     sizes = {curve.name: part.sum() for curve, part in zip(added.curves, parts, strict=True)}
-    single = {name: size for name, size in sizes.items() if name in pilot.design.x_terms} or sizes
+    single = {name: size for name, size in sizes.items() if name in pilot.covariates} or sizes
     names = sorted(name for name, size in single.items() if size >= max(single.values()) / 2.0)
     return replace(added, curve_root=root, withheld=names), kept
 
@@ -105,14 +104,12 @@ def _sparing_the_instrument(pilot: Pilot, added: AddedTerms) -> tuple[AddedTerms
 def mass_points(values: Array, weights: Array) -> Array:
     """The values that many rows share, and that are not one of several a hair apart.
 
-    A hair is the range over the square root of the value's rows. Leaving a row out of its group's
-    mean moves that mean by less, so the values of a leave-out instrument, which would reveal each
-    row's own treatment, never count.
+    So no value of a leave-out instrument counts. Its dummy would reveal each row's own treatment.
     """
     distinct, codes, rows = np.unique(values, return_inverse=True, return_counts=True)
     found = []
     for k in np.flatnonzero(np.bincount(codes, weights) >= _MASS_SHARE * weights.sum()):
-        near = np.abs(distinct - distinct[k]) <= np.ptp(distinct) / np.sqrt(rows[k])
+        near = np.abs(distinct - distinct[k]) <= hair(distinct, rows[k])
         near[k] = False
         if rows[k] >= _MASS_RATIO * rows[near].max(initial=0.2):
             found.append(k)

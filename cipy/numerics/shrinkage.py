@@ -123,11 +123,9 @@ class UnitPrior(Coordinates):
         self, matrix: Array, weights: Array, shrinkage: Shrinkage, last_spread: float
     ) -> None:
         transform, self.kept = _free(matrix, weights, shrinkage.columns)
-        transform[:, -1] *= last_spread if self.kept[-1] else 1.0
-        root = _centred_root(matrix, weights, shrinkage)
         self.free = transform.shape[1]  #: how many coordinates are not shrunk
-        #: How far a unit of each coordinate moves the index, where that is less than a unit.
-        self.sizes = np.r_[
-            np.ones(self.free), np.sqrt(weights @ (matrix @ root) ** 2 / weights.sum())
-        ]
+        spreads = np.r_[np.ones(self.free - 1), last_spread if self.kept[-1] else 1.0]
+        transform, root = transform * spreads, _centred_root(matrix, weights, shrinkage)
+        #: How far a unit of each coordinate moves the index.
+        self.sizes = np.r_[spreads, np.sqrt(weights @ (matrix @ root) ** 2 / weights.sum())]
         super().__init__(np.hstack([transform, root]))

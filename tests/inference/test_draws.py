@@ -47,8 +47,9 @@ def test_multiplier_and_refit_standard_errors_agree(kind, bootstrap, cluster_siz
     assert np.abs(ratio - 1).max() < 0.24 and abs(ratio.mean() - 1) < 0.08
 
 
-# The robust estimator's first-stage knots count rows, so repeats change its fit a little. Its prior
-# would count for a third as much among the repeats, and so is taken away.
+# The robust estimator's first-stage knots count rows, so repeats change its fit a little. Its priors
+# count for a third as much among the repeats: that on the dependence is taken away, and the others
+# move single errors, so the typical one is compared.
 @pytest.mark.parametrize(("estimator", "tolerance"), [("paper", 0.002), ("robust", 0.1)])
 def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
     sim = cipy.simulate("continuous", 1000, seed=2)
@@ -56,7 +57,8 @@ def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
     options |= {"estimator": estimator, "penalty": 1e-3}
     once = cipy.fit(sim.formula, sim.data, **options)
     thrice = cipy.fit(sim.formula, repeated, cluster=repeated.index, **options)
-    assert_allclose(*(res.cdf().to_frame()["std_err"] for res in (once, thrice)), rtol=tolerance)
+    ratios = once.cdf().to_frame()["std_err"] / thrice.cdf().to_frame()["std_err"]
+    assert_allclose(ratios.median() if estimator == "robust" else ratios, 1.0, rtol=tolerance)
 
 
 @pytest.mark.parametrize("size", [1, 3])

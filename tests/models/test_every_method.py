@@ -37,6 +37,46 @@ def test_row_order_and_the_scale_of_covariates_and_weights_change_nothing(name, 
     assert_allclose(numbers(CASES[name].fit(data)), numbers(fitted(name)), rtol=1e-3, atol=1e-3)
 
 
+@cache
+def curved(design):
+    """Rows whose outcome curves in two covariates, with a second instrument."""
+    data, rng = sample(design), np.random.default_rng(2)
+    x2 = rng.exponential(size=len(data))
+    return data.assign(
+        x2=x2, y=data["y"] + data["x1"] ** 2 + np.sin(2 * x2), z2=data["z"] * data["w"]
+    )
+
+
+def wider(name, terms, data, **options):
+    """The point estimates with more covariates, where the method takes them."""
+    case = CASES[name]
+    covariates = [term for term in terms if "x1" in case.covariates or term == "g"]
+    return case._replace(covariates=" + ".join(covariates)).fit(data, reps=0, **options).params
+
+
+@every_case
+@briefly
+@given(terms=st.permutations(["x1", "x2", "g"]), scale=scales, size=st.integers(2, 40))
+def test_no_estimate_depends_on_term_order_units_clusters_or_strata(name, terms, scale, size):
+    data, rows = curved(CASES[name].design), np.arange(600)
+    moved = data.assign(x2=3.0 - scale * data["x2"], c=rows // size, s=rows // (5 * size) % 2)
+    found = wider(name, terms, moved, cluster="c", strata="s")
+    assert_allclose(found, wider(name, ["x1", "x2", "g"], data), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name", ["copula", "copula_continuous", "control_function", "rotated_qr", "ivqr", "2sls"]
+)
+def test_no_estimate_depends_on_the_order_of_the_instruments(name):
+    case = CASES[name]
+    options = case.options | {"method": case.method, "reps": 0}
+    one, other = (
+        cipy.fit(f"y ~ x1 + x2 + [d ~ {terms}]", curved(case.design), **options).params
+        for terms in ("z + z2", "z2 + z")
+    )
+    assert_allclose(one, other, rtol=1e-3, atol=1e-3)
+
+
 @every_case
 @briefly
 @given(labels=st.sampled_from([("b", "a"), (7, -2), (False, True), (0.25, 1e6)]))

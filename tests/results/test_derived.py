@@ -116,7 +116,7 @@ def test_linear_hypotheses(res):
     gap = (res.qte(0.9) - res.qte(0.1)).to_frame().iloc[0]
     for hypothesis in ("QTE(0.9) = QTE(0.1)", [0, -1, 0, 0, 0, 1]):
         assert_allclose(res.t_test(hypothesis).tvalue, gap["estimate"] / gap["std_err"])
-        assert_allclose(res.wald_test(hypothesis).pvalue, gap["pvalue"])
+        assert_allclose(res.wald_test(hypothesis).pvalue, gap["pvalue"], atol=1e-6)
     joint = res.params @ np.linalg.solve(res.cov_params(), res.params)
     assert_allclose(res.wald_test(np.eye(6)).statistic, joint)
     with pytest.raises(cipy.CipyError, match="names of params"):

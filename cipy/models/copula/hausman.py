@@ -47,7 +47,7 @@ def agreement_with_robust(fitted: PaperEstimator) -> Iterator[Check]:
     try:
         restricted, paper = isinstance(fitted, RestrictedEstimator), type(fitted)
         chosen = Specification.choose(
-            design, instrument=not restricted, strength=False, dependence=False
+            design, 1.0, instrument=not restricted, strength=False, dependence=False
         )
         coding = fitted.coding.adding(chosen.added)
         given = thresholds, doses, replace(settings, penalty=max(settings.penalty, 1.0))

@@ -161,9 +161,10 @@ class CopulaIV(Model[Results]):
         """Under the ``usual`` restriction, what no option fixes may vary with the covariates."""
         return Specification.choose(
             self.design,
+            penalty,
             instrument=usual,
             strength=usual and self.interact is None,
-            dependence=usual and self.dependence is None and penalty > 0.0,
+            dependence=usual and self.dependence is None,
         )
 
     def _restriction(self) -> str:

@@ -43,7 +43,10 @@ def suits_logarithm(design: Design, degree: int) -> bool:
             design.y, matrix @ linear.Basis(matrix, design.weights).transform, design.weights
         )
         losses.append(np.average(np.abs(errors), weights=design.weights))
-    return bool(2.0 * design.sampling.nunits * np.log(losses[0] / max(losses[1], 1e-300)) > _CLEAR)
+    return bool(
+        2.0 * design.nobs / np.mean(design.weights**2) * np.log(losses[0] / max(losses[1], 1e-300))
+        > _CLEAR
+    )
 
 
 class SieveTerms:

@@ -240,9 +240,9 @@ class TwoStageEstimator(Estimator):
             statistic, pvalue = self.overidentification(parameters)
             problem = Note(
                 f"The instruments {listing(self.design.instrument_terms.names)} give different "
-                f"answers (Hansen's J = {statistic:,.1f}, p < {_REJECTED:g}). Either one of them is "
+                f"answers (Hansen's J = {statistic:,.1f}, p < {_REJECTED:g}). Either one is "
                 "invalid, as a covariate taken for an instrument is, or effects differ between "
-                "the people whom they move. Check the roles in the summary, and fit each one alone."
+                "the people whom they move. Check the roles in the summary, and fit each alone."
             )
             detail = f"p-value of Hansen's J; want over {_REJECTED:g}"
             yield Check(

@@ -89,24 +89,19 @@ def solve(chance, below, w, free, g, s, weight, shares):
                 jacobian = (w.T * by_a) @ w + ridge
                 move = np.linalg.solve(jacobian, w.T @ (below[j] - p) - ridge @ beta[j])
                 beta[j] += move / max(1, np.std(w @ move))
-            slope = (s.T * by_t) @ g - (s.T * by_a) @ w @ np.linalg.solve(
-                jacobian, (w.T * by_t) @ g
-            )
+            offset = np.linalg.solve(jacobian, (w.T * by_t) @ g)
+            slope = (s.T * by_t) @ g - (s.T * by_a) @ w @ offset
             loading = weight * np.linalg.solve((s.T * p * (1 - p)) @ s, slope)
             precision[j] = slope.T @ loading
             pull[j] = precision[j] @ gamma[j] + loading.T @ s.T @ (below[j] - p)
-        whole = sum(m * np.kron(np.outer(u, u), q) for m, u, q in zip(widths, line, precision))
-        prior = np.diag(np.repeat([1.0, 10.0], terms))
-        fitted = line @ np.linalg.solve(whole + prior, ((line.T * widths) @ pull).ravel()).reshape(
-            2, -1
-        )
-        step = (
-            np.linalg.solve(precision + 4 * np.eye(terms), (pull + 4 * fitted)[..., None])[..., 0]
-            - gamma
-        )
-        if np.abs(step).max() < 1e-6:
+        whole = np.einsum("j,ja,jb,jrs->arbs", widths, line, line, precision).reshape(2 * terms, -1)
+        whole += np.diag(np.repeat([1.0, 10.0], terms))
+        fitted = np.linalg.solve(whole, ((line.T * widths) @ pull).ravel()).reshape(2, -1)
+        total = (pull + 4 * line @ fitted)[..., None]
+        step = np.linalg.solve(precision + 4 * np.eye(terms), total)[..., 0] - gamma
+        if np.abs(step).max() < 1e-4:
             return beta, gamma
-        gamma += step * min(1, 0.5 / np.abs(step).max())
+        gamma += 0.6 * step
     raise AssertionError("the reference did not converge")
 
 
@@ -186,7 +181,7 @@ def distributions(y, d, z, covariates, thresholds, doses, knots=None):
         return columns(dose, w, added), columns(g, (score - q.mean()) / q.std() * tilt)
 
     beyond = index[:, 0] + (ds - places[0]) / np.ptp(places) * np.ptp(index, axis=1)
-    rank = np.array([np.interp(score, places, row) for score, row in zip(ds, index)])
+    rank = np.array([np.interp(score, places, row) for score, row in zip(ds, index, strict=True)])
     rank = np.clip(np.where((ds < places[0]) | (ds > places[-1]), beyond, rank), -5, 5)
     root = norm.pdf(places) / np.sqrt(norm.cdf(places) * norm.cdf(-places))
     level, slope = slopes(columns(root, root * places), (moves * root).T)

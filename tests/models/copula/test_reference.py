@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 
 import cipy
+from cipy.models.copula.robust import moments
 from tests.models.copula.reference import distributions
 
 
 @pytest.mark.parametrize("kind", ["binary", "ordered", "continuous"])
-def test_the_default_equals_the_plain_reference(kind):
+def test_the_default_equals_the_plain_reference(kind, monkeypatch):
     """The outcome curves, and strength, selection and response vary, so every prior has a say."""
+    monkeypatch.setattr(moments, "_TOLERANCE", 1e-8)
     rng = np.random.default_rng(0)
     (x, w, v, e), (z, g) = rng.normal(size=(4, 1501)), rng.integers(2, size=(2, 1501))
     d = (0.7 + 0.9 * g) * (z - 0.5) + 0.3 * x + 0.3 * w + v

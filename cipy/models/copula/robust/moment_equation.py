@@ -84,7 +84,8 @@ class InstrumentedOutcome(CellRegression):
         half = 0.5 / design.nobs
         shares = np.clip(shares_below(design.y, thresholds, design.weights), half, 1.0 - half)
         self.prior = Prior(ndtri(shares), penalty)
-        if terms.shrinkage.root is None:
+        self._format2 = terms.shrinkage.root is None
+        if self._format2:
             self.prior = self.prior._replace(frequency=0.0)
 
     @cached_property
@@ -183,6 +184,7 @@ class InstrumentedOutcome(CellRegression):
 
     def _equations(self, rows: Observations, sample: Observations | None = None) -> Equations:
         held, sizes = self.terms.held, self._bases[1].sizes
+        sizes = np.ones(len(sizes)) if self._format2 else sizes
         weight = 1e-12 if held else self.first.weak_instrument_weight
         return Equations(rows, self._ridge, sizes, weight, held, sample)
 

@@ -30,6 +30,8 @@ SLOPE_PRECISION, DISTANCE_PRECISION = 10.0, 4.0
 FREQUENCY = 4.0
 #: Thresholds repeat one another: however many there are, they tell as much as about this many.
 _WORTH = 2.0
+#: Added to the penalty, it keeps every system solvable.
+TRACE = 1e-7
 _MAX_STEPS = 100
 #: The search ends with a last step once that step's squared length in standard errors is this.
 _TOLERANCE = 1e-3
@@ -79,8 +81,8 @@ class Prior(NamedTuple):
 
     @property
     def precisions(self) -> Array:
-        """Of the level, the slope and the distance. A trace keeps every system solvable."""
-        return (self.penalty + 1e-7) * np.array([1.0, SLOPE_PRECISION, DISTANCE_PRECISION])
+        """Of the level, the slope and the distance."""
+        return (self.penalty + TRACE) * np.array([1.0, SLOPE_PRECISION, DISTANCE_PRECISION])
 
     def line_variance(self, precision: Array) -> Array:
         """The line's posterior variance. Its coefficients are the levels, and then the slopes."""

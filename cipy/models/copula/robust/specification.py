@@ -13,6 +13,7 @@ from cipy.estimation.pilot import Evidence, Pilot, standardised
 from cipy.estimation.term_priors import STRENGTH_SPREAD, TermPriors
 from cipy.models.copula.robust.dose_terms import DoseTerms, restore_dose_terms
 from cipy.models.copula.robust.first_stage import first_stage_knots
+from cipy.models.copula.robust.moments import TRACE
 
 #: The standard deviation of atanh(rho) across the covariates that needs no evidence.
 DEPENDENCE_SPREAD = 0.2
@@ -59,10 +60,12 @@ class Specification(NamedTuple):
 
     @classmethod
     def choose(
-        cls, design: Design, *, instrument: bool = True, strength: bool, dependence: bool
+        cls, design: Design, penalty: float, *, instrument: bool, strength: bool, dependence: bool
     ) -> "Specification":
         """The flags say whether the instrument may curve, and whether its strength and the
         dependence may vary with the covariates."""
+        # A small penalty frees the mean dependence, and leaves its slopes as shrunk as ever.
+        slopes = float(np.sqrt(min(penalty + TRACE, 1.0)))
         priors, variation = TermPriors(design), NO_VARIATION
         pilot, added = priors.pilot, priors.with_instrument() if instrument else priors.curves
         varying = priors.strength_variances(added) if instrument else np.zeros(len(pilot.modifiers))
@@ -73,11 +76,12 @@ class Specification(NamedTuple):
         if dependence:
             # Where the instrument is stronger it also counts for more in a common dependence.
             variances = _dependence_variances(pilot, added) + np.minimum(varying, 1.0) / 4.0
-            variation = pilot.variation(DEPENDENCE_SPREAD, variances, priors.overlap)
+            variation = pilot.variation(DEPENDENCE_SPREAD, variances, slopes * priors.overlap)
         width = design.x.shape[1] + len(design.instrument_terms.names) + 3
         doses = None
         if not design.treatment.discrete:
             doses = DoseTerms.choose(pilot, added, pooled_rows(pilot.design))
+            doses = replace(doses, dependence_spread=slopes * doses.dependence_spread)
         return cls(added, first_stage_knots(design, width), doses, variation)
 
     def stored(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from cipy._typing import Array, Parameters
+from cipy.design.sampling import Sampling
 from cipy.estimation.averages import BLOCK_ENTRIES, Linear, Load
 from cipy.models.copula.paper.likelihood import TINY, SelectedRows
 from cipy.models.copula.paper.likelihood_equation import SelectedOutcome
@@ -88,7 +89,9 @@ class OutcomeInvariantDependence(SelectedOutcome):
         joint = self.copula.between(selected.x @ beta.T, lower, upper, selected.g @ gamma[:1].T)[0]
         return np.clip(joint / selected.mass[:, None], TINY, 1.0 - TINY)
 
-    def _deviances(self, fitted: Parameters, solutions: Sequence[Array], best: int) -> Array:
+    def _deviances(
+        self, fitted: Parameters, solutions: Sequence[Array], best: int, sampling: Sampling
+    ) -> Array:
         """Each solution's penalised deviance from the best, scaled to be chi-squared.
 
         A sum over thresholds is no true likelihood, nor is one over weighted or clustered rows. In
@@ -106,7 +109,7 @@ class OutcomeInvariantDependence(SelectedOutcome):
             low, high = np.log(p / q), np.log((1.0 - p) / (1.0 - q))
             ratio, mean = np.where(below, low, high).sum(1), (p * low + (1.0 - p) * high).sum(1)
             scores = weights * (ratio - mean)
-            variance = design.sampling.variances(scores, rows, 0 * rows, 1)[0][0]
+            variance = sampling.variances(scores, rows, 0 * rows, 1)[0][0]
             scale = 2.0 * (weights @ mean) / variance if variance > 1e-12 else 0.0
             size = np.sum(solution[-selected.g.shape[1] :] ** 2)
             deviances.append(2.0 * scale * (weights @ ratio) + self.penalty * size)
@@ -127,7 +130,7 @@ class OutcomeInvariantDependence(SelectedOutcome):
                 selected, weights, start, _LEVELS[k] * unit
             ).coefficients
 
-        def profile() -> tuple[Array, Array]:
+        def profile(sampling: Sampling) -> tuple[Array, Array]:
             levels = np.sort(list(by_level))
             solutions = [by_level[level] for level in levels]
             values = [
@@ -135,10 +138,12 @@ class OutcomeInvariantDependence(SelectedOutcome):
                 - self.penalty / 2.0 * at[-count:] @ at[-count:]
                 for at in solutions
             ]
-            deviances = self._deviances(fitted, solutions, int(np.argmax(values)))
+            deviances = self._deviances(fitted, solutions, int(np.argmax(values)), sampling)
             return levels, deviances - deviances.min()
 
-        levels, deviances = profile()
+        # The estimate takes the rows as independent. Only its limits allow for clusters.
+        independent = Sampling(self.design.weights)
+        levels, deviances = profile(independent)
         # Halve the steps beside each dip that could be the deepest, which may be narrow.
         padded = np.r_[np.inf, deviances, np.inf]
         dips = (deviances <= np.minimum(padded[:-2], padded[2:])) & (deviances < 50.0)
@@ -148,11 +153,13 @@ class OutcomeInvariantDependence(SelectedOutcome):
                 (by_level[levels[k]] + by_level[levels[k + 1]]) / 2.0,
             )
             by_level[middle] = self._given(selected, weights, start, middle * unit).coefficients
-        levels, deviances = profile()
-        fine = np.linspace(levels[0], levels[-1], 4001)
-        curve = CubicSpline(levels, deviances)(fine)
-        inside, best = fine[curve <= curve.min() + _CRITICAL**2], fine[curve.argmin()]
-        limits = np.array([inside[0] - 0.001, best, inside[-1] + 0.001])
+        fine = np.linspace(_LEVELS[0], _LEVELS[-1], 4001)
+        plain, curve = (
+            CubicSpline(*profile(own))(fine) for own in (independent, self.design.sampling)
+        )
+        levels, best = np.sort(list(by_level)), fine[plain.argmin()]
+        inside = np.r_[best, fine[curve <= curve.min() + _CRITICAL**2]]
+        limits = np.array([inside.min() - 0.001, best, inside.max() + 0.001])
         return by_level[levels[np.abs(levels - best).argmin()]], limits
 
     def _stacked(self, selected: SelectedRows, parameters: Parameters) -> Array:
