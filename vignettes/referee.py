@@ -45,16 +45,18 @@ for interval in ("auto", "anderson_rubin"):
 # ## What if copula invariance is a little wrong?
 #
 # A [drift](../docs/checks.md) lets the selection on outcomes differ between the instrument's two
-# values. The breakdown is the least drift at which the interval for the average effect reaches
-# zero.
+# values. The worst case lets it do so in opposite ways for mothers with and without a third child.
+# The breakdown is the least drift at which the interval for the average effect reaches zero.
 
 # %%
-sensitivity = res.sensitivity([-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3])
+sensitivity = res.sensitivity([0.0, 0.05, 0.1, 0.15, 0.2], arms="worst")
 print(sensitivity)
-print(f"Breakdown: {res.breakdown():.2f}")
+print(f"Breakdown in the worst case: {res.breakdown(arms='worst'):.2f}")
+print(f"Breakdown with equal drifts: {res.breakdown():.2f}")
 
 # %% [markdown]
-# Report this number. The data cannot say whether such a drift is plausible, so the paper has to.
+# Report the first number, since equal drifts partly cancel. The data cannot say whether such a
+# drift is plausible, so the paper has to.
 #
 # ## For whom, and on what?
 

@@ -47,9 +47,9 @@ def test_multiplier_and_refit_standard_errors_agree(kind, bootstrap, cluster_siz
     assert np.abs(ratio - 1).max() < 0.24 and abs(ratio.mean() - 1) < 0.08
 
 
-# The robust estimator's first-stage knots count rows, so repeats change its fit a little. Its priors
-# count for a third as much among the repeats: that on the dependence is taken away, and the others
-# move single errors, so the typical one is compared.
+# The robust estimator's first-stage knots count rows, so repeats change its fit a little. Its
+# priors count for a third as much among the repeats: that on the dependence is taken away, and the
+# others move single errors, so the typical one is compared.
 @pytest.mark.parametrize(("estimator", "tolerance"), [("paper", 0.002), ("robust", 0.1)])
 def test_repeating_rows_within_clusters_adds_no_precision(estimator, tolerance):
     sim = cipy.simulate("continuous", 1000, seed=2)

@@ -73,9 +73,16 @@ def both_below(a, c, t):
     return norm.cdf(a) * norm.cdf(c) + np.tanh(t) / 2 * (density @ NODE_WEIGHTS)
 
 
-def solve(chance, below, w, free, g, s, weight, shares):
-    """Steps 4 and 5. ``below`` is thresholds by rows, and ``shares`` the whole sample's."""
-    count, terms, ridge = len(below), g.shape[1], penalty(w, free)
+def solve(chance, below, shares, w, ridge, g, shifter, products, weight):
+    """Steps 4 and 5. ``below`` is thresholds by rows, and ``shares`` the whole sample's.
+
+    ``products`` makes the other instruments from the shifter, once it is net of the regressors.
+    """
+
+    def netted(s):
+        return s - w @ np.linalg.solve(w.T @ w + ridge, w.T @ s)
+
+    s, count, terms = netted(columns(shifter, products(netted(shifter)))), len(below), g.shape[1]
     beta, gamma = np.zeros((count, w.shape[1])), np.zeros((count, terms))
     line = columns(np.ones(count), norm.ppf(shares))
     widths = np.diff((shares[1:] + shares[:-1]) / 2, prepend=0, append=1) * 2 * count / (count + 1)
@@ -110,17 +117,12 @@ def distributions(y, d, z, covariates, thresholds, doses, knots=None):
     n, k = covariates.shape
     x, m, ys, ds = columns(np.ones(n), covariates), standard(covariates), scores(y), scores(d)
     xz, below = columns(x, z), 1.0 * (y <= thresholds[:, None])
-    shift = net(ds - net(ds, xz), x)
+    shift, shares = net(ds - net(ds, xz), x), below.mean(axis=1)
 
     # Step 2: the curves, and how the instrument's strength varies.
-    curved = [(v, 0) for v in covariates.T if len(set(v)) > 2] + [(ds - net(ds, x), 0.1**2)]
-    w = columns(
-        x,
-        *(
-            spline(v) * np.sqrt(least + evidence(spline(v), x, ys, ds, shift))
-            for v, least in curved
-        ),
-    )
+    curved = [v for v in covariates.T if len(set(v)) > 2]
+    blocks = [(spline(v), 0) for v in curved] + [(spline(ds - net(ds, x)), 0.1**2)]
+    w = columns(x, *(c * np.sqrt(least + evidence(c, x, ys, ds, shift)) for c, least in blocks))
     effect = slopes(columns(z, w), ds, k + 2)[0] * (z - z.mean())
     strength = np.array([evidence(standard(effect) * v, xz, ds) for v in m.T]) / effect.var()
     instruments = columns(z, effect[:, None] * m * np.sqrt(0.25**2 / k + strength))
@@ -143,22 +145,24 @@ def distributions(y, d, z, covariates, thresholds, doses, knots=None):
     found = np.minimum(found / (0.64**2 * shift.var()), 1) + np.minimum(strength, 1) / 4
     g = columns(np.ones(n), m * np.sqrt(0.2**2 / k + found))
 
+    left = 0.25 * min(net(standard(v), columns(w, d)).var() for v in (y, ys))
+
+    def ridge(matrix, free):
+        return penalty(matrix, free) + left * np.cov(matrix.T, bias=True)
+
     if knots is None:
         ends, cdfs = np.pad(index, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf)), []
         for level, dose in enumerate(doses):
             rows = d == dose
-            low, high = ends[rows, level], ends[rows, level + 1]
+            low, high, h = ends[rows, level], ends[rows, level + 1], g[rows]
 
             def chance(a, t, low=low, high=high):
-                return (both_below(a, high, t) - both_below(a, low, t)) / (
-                    norm.cdf(high) - norm.cdf(low)
-                )
+                mass = norm.cdf(high) - norm.cdf(low)
+                return (both_below(a, high, t) - both_below(a, low, t)) / mass
 
-            s = net(moves[rows, max(level - 1, 0) : level + 1].sum(axis=1), w[rows], k + 1)
-            s = columns(s, net(s[:, None] * g[rows, 1:], w[rows], k + 1))
-            beta = solve(chance, below[:, rows], w[rows], k + 1, g[rows], s, weight, below.mean(1))[
-                0
-            ]
+            shifter = moves[rows, max(level - 1, 0) : level + 1].sum(axis=1)
+            data = below[:, rows], shares, w[rows], ridge(w, k + 1), h, shifter
+            beta = solve(chance, *data, lambda s, h=h: s[:, None] * h[:, 1:], weight)[0]
             cdfs.append(np.sort(norm.cdf(w @ beta.T)).mean(axis=0))
         return np.array(cdfs)
 
@@ -170,8 +174,8 @@ def distributions(y, d, z, covariates, thresholds, doses, knots=None):
     response = np.sqrt(0.1**2 / k + np.array([evidence(standard(d) * v, known, ys) for v in m.T]))
     tilt = evidence(unit * q, columns(known, spline(d), unit), ys) / shift.var()
     tilt, straight = np.sqrt(0.05**2 + min(tilt, 1)), np.sqrt(evidence(q, known, ys))
-    bends = [spline(v) for v, _ in curved[:-1]]
-    lines = columns(known, *(d * v for v, _ in curved[:-1]))
+    bends = [spline(v) for v in curved]
+    lines = columns(known, *(d * v for v in curved))
     bends = [b * np.sqrt(evidence(standard(d)[:, None] * b, lines, ys)) for b in bends]
     modifiers = columns(m * response, *bends)
 
@@ -185,10 +189,12 @@ def distributions(y, d, z, covariates, thresholds, doses, knots=None):
     rank = np.clip(np.where((ds < places[0]) | (ds > places[-1]), beyond, rank), -5, 5)
     root = norm.pdf(places) / np.sqrt(norm.cdf(places) * norm.cdf(-places))
     level, slope = slopes(columns(root, root * places), (moves * root).T)
-    (v, h), s = terms(d), level + np.clip(ds, -2.5, 2.5) * slope
-    s = net(columns(s, net(s, v, k + 2)[:, None] * g[:, 1:], s * h[:, -1]), v, k + 2)
+    (v, h), shifter = terms(d), level + np.clip(ds, -2.5, 2.5) * slope
     beta, gamma = solve(
-        lambda a, t: norm.cdf(a - rank * np.sinh(t)), below, v, k + 2, h, s, weight, below.mean(1)
+        lambda a, t: norm.cdf(a - rank * np.sinh(t)),
+        *(below, shares, v, ridge(v, k + 2), h, shifter),
+        lambda s: columns(s[:, None] * g[:, 1:], shifter * h[:, -1]),
+        weight,
     )
     at = (terms(np.full(n, dose)) for dose in doses)
     return np.array([np.sort(norm.cdf(v @ beta.T / np.cosh(h @ gamma.T))).mean(0) for v, h in at])

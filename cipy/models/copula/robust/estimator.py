@@ -93,7 +93,7 @@ class RobustEstimator(CopulaEstimator):
         self, name: str, subset: Array, terms: OutcomeTerms, thin: bool = False
     ) -> InstrumentedOutcome:
         drifts = self._drifts if self._drifts[subset].any() else None
-        how = self.copula, self.settings.penalty, thin, drifts
+        how = self.copula, self.settings.penalty, thin, drifts, self.specification.ridge
         return InstrumentedOutcome(name, self.first, subset, self.thresholds, terms, *how)
 
     def _level(self, number: int) -> Level:

@@ -73,9 +73,10 @@ class InstrumentedOutcome(CellRegression):
         penalty: float,
         thin: bool = False,
         drift: Array | None = None,
+        ridge: float = 0.0,
     ) -> None:
         """With ``thin``, the dependence is never more certain than its information allows.
-        ``drift`` has a number for each row of the design."""
+        ``drift`` has a number for each row of the design. ``ridge`` is on every slope."""
         design = first.design
         super().__init__(name, design, design.y, thresholds, subset)
         self.first, self.terms, self.copula, self.drift = first, terms, copula, drift
@@ -84,6 +85,7 @@ class InstrumentedOutcome(CellRegression):
         half = 0.5 / design.nobs
         shares = np.clip(shares_below(design.y, thresholds, design.weights), half, 1.0 - half)
         self.prior = Prior(ndtri(shares), penalty)
+        self.ridge = ridge
         self._format2 = terms.shrinkage.root is None
         if self._format2:
             self.prior = self.prior._replace(frequency=0.0)
@@ -103,7 +105,8 @@ class InstrumentedOutcome(CellRegression):
 
     @cached_property
     def _ridge(self) -> Array:
-        return slope_ridge(len(self._bases[0].ridge)) + self._bases[0].ridge
+        own = self._bases[0].ridge
+        return slope_ridge(len(own)) + own + self.ridge * (np.arange(len(own)) > 0)
 
     def _regressed(self, instruments: Array) -> _Instruments:
         design, totals = self.design, self.totals(self.design.weights)

@@ -9,14 +9,17 @@ from cipy._typing import Array
 from cipy.design.design import Design
 from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Variation
 from cipy.estimation.format2_terms import restore_terms
-from cipy.estimation.pilot import Evidence, Pilot, standardised
+from cipy.estimation.pilot import Evidence, Pilot, orthonormal, standardised
 from cipy.estimation.term_priors import STRENGTH_SPREAD, TermPriors
 from cipy.models.copula.robust.dose_terms import DoseTerms, restore_dose_terms
 from cipy.models.copula.robust.first_stage import first_stage_knots
 from cipy.models.copula.robust.moments import TRACE
+from cipy.numerics.linear import net_of
 
 #: The standard deviation of atanh(rho) across the covariates that needs no evidence.
 DEPENDENCE_SPREAD = 0.2
+#: The ridge on slopes where the regressors explain nothing: a standard deviation of two.
+SLOPE_RIDGE = 0.25
 #: Moving the treatment's index by one moves the mean rank at a level by about this much.
 _RANK_SHIFT = 0.64
 
@@ -50,6 +53,15 @@ def _dependence_variances(pilot: Pilot, added: AddedTerms) -> Array:
     return np.minimum(variances / (_RANK_SHIFT * size) ** 2, 1.0)
 
 
+def _slope_ridge(pilot: Pilot, added: AddedTerms) -> float:
+    """It keeps a threshold with a few rows beyond it from taking wild slopes. Slopes grow as the
+    regressors explain more of the outcome, so it is in proportion to the share that they leave."""
+    design, weights = added.with_curves(pilot.design), pilot.weights
+    outcomes = np.column_stack([standardised(own, weights)[0] for own in (design.y, pilot.y)])
+    residuals = net_of(outcomes, orthonormal(design.structural(), weights), weights)
+    return SLOPE_RIDGE * float(np.min(weights @ residuals**2)) / design.nobs
+
+
 class Specification(NamedTuple):
     """Draws and saved results keep it."""
 
@@ -57,6 +69,9 @@ class Specification(NamedTuple):
     knots: Array  #: of the first stage
     doses: DoseTerms | None
     dependence: Variation
+    ridge: (
+        float  #: on the outcome equations' orthonormal slopes, beside the slight one of every fit
+    )
 
     @classmethod
     def choose(
@@ -82,17 +97,21 @@ class Specification(NamedTuple):
         if not design.treatment.discrete:
             doses = DoseTerms.choose(pilot, added, pooled_rows(pilot.design))
             doses = replace(doses, dependence_spread=slopes * doses.dependence_spread)
-        return cls(added, first_stage_knots(design, width), doses, variation)
+        return cls(
+            added, first_stage_knots(design, width), doses, variation, _slope_ridge(pilot, added)
+        )
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which ``restore`` makes the same specification."""
         doses = None if self.doses is None else self.doses.stored()
         own = {"knots": self.knots, "doses": doses, "dependence": self.dependence._asdict()}
-        return self.added.stored() | own
+        return self.added.stored() | own | {"ridge": self.ridge}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Specification":
         """The inverse of ``stored``."""
         doses = None if stored["doses"] is None else restore_dose_terms(stored)
         dependence = Variation(**stored["dependence"]) if "dependence" in stored else NO_VARIATION
-        return cls(restore_terms(stored), stored["knots"], doses, dependence)
+        return cls(
+            restore_terms(stored), stored["knots"], doses, dependence, stored.get("ridge", 0.0)
+        )
