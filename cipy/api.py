@@ -82,7 +82,7 @@ def fit(
     >>> sim = cipy.simulate()
     >>> res = cipy.fit(sim.formula, sim.data)
     >>> res.qte([0.25, 0.5, 0.75]).values.round(2)
-    array([0.92, 0.99, 1.17])
+    array([0.89, 0.99, 1.15])
     """
     check_choice("method", method, ["auto", *METHODS, *ADDED])
     sampling = {"weights": weights, "cluster": cluster, "strata": strata}
@@ -117,7 +117,7 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     >>> res = cipy.fit(sim.formula, sim.data)
     >>> res.save("fit.cipy")
     >>> cipy.load("fit.cipy").ate().values.round(2)
-    array([1.05])
+    array([1.03])
     """
     saved = files.read(path, context or {})
     try:

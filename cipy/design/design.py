@@ -202,6 +202,10 @@ class Design:
         values = np.sort(base[groups.first, 0])
         return bool(np.diff(values).min() <= hair(values, self.nobs // len(values)) / 2.0)
 
+    def typed(self, name: str) -> str:
+        """A column or a term as a formula must spell it."""
+        return f"`{name}`" if name in self.frame and not name.isidentifier() else name
+
     def instrument_label(self, row: int) -> Any:
         """The instruments' values in one row: a number or text, or a tuple of them."""
         label = tuple(column.iloc[[row]].tolist()[0] for _, column in self.instruments.items())

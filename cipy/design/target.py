@@ -16,6 +16,8 @@ PEOPLE = {
 POPULATIONS = tuple(PEOPLE)
 #: The populations that take each level of a binary treatment.
 TAKERS = ("untreated", "treated")
+#: The values in a subgroup's words: those that ``by=`` and ``at=`` print, and quoted text.
+_VALUES = re.compile(r" = .*?(?= and |, | at |$)|'.*?'|\".*?\"")
 
 
 def mentions(text: str, column: str) -> bool:
@@ -36,7 +38,8 @@ class Target:
     def named_columns(self) -> list[str]:
         """The covariates that define the subgroup: those that its words name, or else all."""
         columns = self.design.subgroup_columns if self.condition else []
-        return [name for name in columns if mentions(self.condition, name)] or columns
+        names = _VALUES.sub(" ", self.condition)
+        return [name for name in columns if mentions(names, name)] or columns
 
     def weigh(self, weights: Array) -> Array:
         """Row weights that are zero outside the subgroup."""

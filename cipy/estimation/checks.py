@@ -21,18 +21,15 @@ _FILLED_ROWS, _FILLED_CLUSTERS = 20, 4
 _STATUS_CHECKS = {
     Status.FAILED: (
         "fits that did not converge",
-        0.0,
         "did not converge, and are kept at the best values found. Try fewer covariates.",
     ),
     Status.SEPARATED: (
         "fits with separation",
-        0.1,
         "have a covariate that separates the response or does not vary, as rare dummies do in "
         "the tails. A slight ridge keeps them finite.",
     ),
     Status.BOUNDARY: (
         "fits with extreme dependence",
-        0.0,
         "ran to nearly perfect dependence, where standard errors mean little. Use a penalty "
         "above zero, or a stronger instrument.",
     ),
@@ -46,18 +43,46 @@ def largest_tie(values: Array, weights: Array) -> tuple[float, float]:
     return float(distinct[mass.argmax()]), float(mass.max() / weights.sum())
 
 
+def _central(codes: Array) -> Array:
+    """The statuses of one equation's thresholds, without the outer fifth at each end."""
+    fitted = codes[codes != Status.CONSTANT]
+    return fitted[len(fitted) // 5 : len(fitted) - len(fitted) // 5]
+
+
 def status_checks(parameters: Parameters) -> Iterator[Check]:
     """Count the thresholds whose fit did not end in the ordinary way."""
-    codes = np.concatenate([np.ravel(v) for k, v in parameters.items() if k.endswith(".status")])
-    for status, (name, tolerated, message) in _STATUS_CHECKS.items():
+    equations = [np.ravel(v) for k, v in parameters.items() if k.endswith(".status")]
+    codes, central = np.concatenate(equations), np.concatenate(list(map(_central, equations)))
+    for status, (name, message) in _STATUS_CHECKS.items():
         count = int(np.sum(codes == status))
+        failed, wanted = count > 0, "none"
+        if status == Status.SEPARATED:  # any covariate can separate a far tail, which does no harm
+            failed = bool(np.sum(central == status) > 0.1 * len(central))
+            wanted = "under a tenth of the central ones"
         if count or status != Status.BOUNDARY:
             problem = Note(f"{count:,} of {len(codes):,} threshold fits {message}")
-            wanted = f"under {tolerated:.0%}, as in the far tails" if tolerated else "none"
-            failed = count > tolerated * len(codes)
-            yield Check(
-                name, count, f"of {len(codes):,}; want {wanted}", problem if failed else None
-            )
+            detail = f"of {len(codes):,}; want {wanted}"
+            yield Check(name, count, detail, problem if failed else None)
+
+
+def separating_dummy_checks(design: Design, groups: dict[str, Array]) -> Iterator[Check]:
+    """For equations whose slopes are shrunk: a failed check if some dummy's rows, three or more,
+    all lie in one outer tenth of their group's outcomes."""
+    x, found = design.as_written().x, []
+    dummies = [j for j in range(1, x.shape[1]) if np.isin(x[:1000, j], (0.0, 1.0)).all()]
+    for label, rows in groups.items() if dummies else ():
+        y = design.y[rows]
+        low, high = np.quantile(y, [0.1, 0.9])
+        for j in dummies:
+            own = y[x[rows, j] == 1.0]
+            if len(own) >= 3 and (own.min() > high or own.max() < low):
+                found.append(f"{design.x_names[j]} where {label}")
+    if found:
+        problem = Note(
+            f"A dummy separates the outcome: {listing(found)}. Its slope then comes from a prior, "
+            "so effects for its rows are unreliable. Merge rare levels."
+        )
+        yield Check("separating dummies", len(found), "want none", problem)
 
 
 def variation_check(design: Design, groups: dict[str, Array]) -> Check:
@@ -113,11 +138,14 @@ def equal_effect_remarks(design: Design, target: Target) -> list[str]:
     fixed = [name for name in target.named_columns() if not mentions(crossed, name)]
     if not fixed:
         return []
-    term = next((own for own in design.x_terms if own == f"C({fixed[0]})"), fixed[0])
+    term, names = design.typed(fixed[0]), (design.treatment.name, design.instruments.columns[0])
+    if fixed[0] in design.absorbed.columns or f"C({term})" in design.x_terms:
+        term = f"C({term})"
+    treatment, instrument = map(design.typed, names)
     return [
         f"This model makes the effect the same at every value of {listing(fixed)}, so equal "
-        f"effects are no finding. To let them differ, add {design.treatment.name}:{term} to the "
-        f"treatment's terms and {design.instruments.columns[0]}:{term} to the instrument's."
+        f"effects are no finding. To let them differ, add {treatment}:{term} to the "
+        f"treatment's terms and {instrument}:{term} to the instrument's."
     ]
 
 

@@ -67,7 +67,7 @@ class InstrumentEffect:
         return self.kept * ((self.design.weights * response) @ self.columns) / self.design.nobs
 
     def statistic(self, response: Array) -> float:
-        """The effective F statistic of the shrunk fit, as in Montiel Olea and Pflueger (2013).
+        """The effective F statistic of the shrunk fit: what it explains, over what chance would.
 
         It allows for heteroskedasticity. It ignores clusters, because estimates depend on it.
         """

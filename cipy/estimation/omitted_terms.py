@@ -12,7 +12,9 @@ from cipy.estimation.added_terms import AddedTerms
 from cipy.estimation.estimator import Check
 from cipy.estimation.pilot import MOST_MODIFIERS, Pilot, orthonormal, standardised
 from cipy.estimation.term_priors import INDEX_NAME, numeric_instruments
+from cipy.formula.matrices import level_name
 from cipy.numerics.linear import net_of, weighted_quantile
+from cipy.numerics.shrinkage import ShrunkBasis
 
 #: The largest of some dozens of t statistics passes this about once in a thousand times.
 _CLEAR = 4.2
@@ -37,17 +39,20 @@ def _products(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
     chosen = sorted(x, key=lambda term: -abs((weights * pilot.y) @ x[term]))[:MOST_MODIFIERS]
     if not (pairs := list(combinations_with_replacement(sorted(chosen), 2))):
         return
-    basis = orthonormal(added.with_curves(design).x, weights)
-    columns = net_of(np.column_stack([x[a] * x[b] for a, b in pairs]), basis, weights)
+    matrix = added.with_curves(design).x
+    basis = ShrunkBasis(matrix, weights, added.on_curves(design.x.shape[1]))
+    # The curves explain only as much as their priors let them, as in the fit itself.
+    shrunk = matrix @ basis.transform / np.sqrt(1.0 + basis.ridge / design.nobs)
+    columns = net_of(np.column_stack([x[a] * x[b] for a, b in pairs]), shrunk, weights)
     shift, y = (
-        standardised(net_of(own, basis, weights), weights)[0] for own in (pilot.shift, pilot.y)
+        standardised(net_of(v, shrunk, weights), weights)[0] for v in (pilot.shift, pilot.y)
     )
     on_shift, on_y = (np.abs(_statistics(design, columns, own)) for own in (shift, y))
     # The omitted-variable bias of the reduced form, in its standard errors.
     bias = on_shift * np.abs((weights * y) @ columns) / np.sqrt(len(y) * weights @ columns**2 + 1.0)
     bias *= np.minimum(on_shift, on_y) > _CLEAR
     if bias.max() > 1.0:
-        one, other = pairs[int(bias.argmax())]
+        one, other = map(design.typed, pairs[int(bias.argmax())])
         term = f"I({one}**2)" if one == other else f"{one}:{other}"
         problem = Note(
             f"{term} predicts both {listing(design.instruments)} and {design.outcome}, and the "
@@ -77,11 +82,12 @@ def _steps(pilot: Pilot, added: AddedTerms) -> Iterator[Check]:
         gains = ((weights * residuals) @ columns) ** 2 / (weights @ columns**2 + 1e-3 * len(values))
         gains *= np.abs(_statistics(design, columns, residuals)) > _CLEAR
         if gains.max() > _STEP_SHARE * moved:
-            term = f"I({name} > {cuts[gains.argmax()] + gap / 2.0:.4g})"
+            cut = round(cuts[gains.argmax()] + gap / 2.0, 1 - int(np.floor(np.log10(gap))))
+            term = f"I({design.typed(name)} > {level_name(float(cut))})"
             problem = Note(
                 f"{design.treatment.name} jumps as {name} rises, which a smooth first stage cannot "
-                f"follow. The estimates may be biased. Add the instrument {term}, as in "
-                f"[{design.treatment.name} ~ {name} + {term}]. Put the cut where the design has it."
+                f"follow, so the estimates may be biased. Add the instrument {term}, "
+                "with the cut where the design has it."
             )
             detail = f"its effect on the treatment, beside the others'; want under {_STEP_SHARE}"
             yield Check("omitted term", gains.max() / moved, detail, problem, f", {term}")
@@ -97,12 +103,17 @@ def omitted_term_checks(
     if design.before_format3:
         return
     if names := listing(added.withheld):
-        term = f"bs({added.withheld[0]}, df=5)" if names != INDEX_NAME else "splines"
+        name = design.typed(added.withheld[0])
+        mend = (
+            "give the covariates splines"
+            if name == INDEX_NAME
+            else f"replace {name} by bs({name}, df=5)"
+        )
         problem = Note(
             f"{listing(design.instruments)} is nearly a function of {names}, as in a discontinuity "
             "design. Curves in the covariates would take most of its variation, so they are held "
             "back, and the estimates rest on the formula's own terms as those of 2SLS do. If the "
-            f"outcome may curve, add {term} to the covariates."
+            f"outcome may curve, {mend}."
         )
         detail = "covariates whose curves would all but give the instrument; want none"
         yield Check("withheld curves", len(added.withheld), detail, problem)

@@ -5,7 +5,7 @@ import numpy as np
 from cipy._typing import Array
 from cipy.numerics.linear import Basis, weighted_quantile
 
-#: The quantiles that Harrell (2015, section 2.4.6) recommends for five knots.
+#: The usual quantiles for five knots.
 _KNOT_LEVELS = np.array([0.05, 0.275, 0.5, 0.725, 0.95])
 
 

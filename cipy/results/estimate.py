@@ -36,7 +36,7 @@ class Estimate(Tabular):
     >>> sim = cipy.simulate()
     >>> res = cipy.fit(sim.formula, sim.data)
     >>> (res.qte(0.75) - res.qte(0.25)).values.round(2)
-    array([0.25])
+    array([0.27])
     """
 
     def __init__(
@@ -164,7 +164,7 @@ class Estimate(Tabular):
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.ate().to_frame()[["ci_lower", "ci_upper"]].round(1)
            ci_lower  ci_upper
-        0       0.7       1.4
+        0       0.8       1.3
         """
         contents = self._contents
         if check_choice("interval", interval, ["auto", "plain", "anderson_rubin"]) == "plain":

@@ -97,7 +97,7 @@ class Results:
     >>> sim = cipy.simulate()
     >>> res = cipy.fit(sim.formula, sim.data)
     >>> res.ate(population="treated", where="x1 > 0").values.round(2)
-    array([1.33])
+    array([1.3])
     """
 
     def __init__(self, model: Fittable, reader: Reader) -> None:
@@ -161,7 +161,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.cdf(0.5).values.round(2)
-        array([0.7 , 0.34])
+        array([0.69, 0.34])
         """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.shares(self._reader, target, curves, y)
@@ -234,7 +234,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.asf().values.round(2)
-        array([-0.13,  0.92])
+        array([-0.12,  0.91])
         """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return estimands.means(self._reader, target, curves)
@@ -274,7 +274,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.dte([0.0, 1.0]).values.round(2)
-        array([-0.26, -0.35])
+        array([-0.25, -0.35])
         """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
@@ -315,7 +315,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.qte([0.25, 0.5, 0.75]).values.round(2)
-        array([0.92, 0.99, 1.17])
+        array([0.89, 0.99, 1.15])
         """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
@@ -353,7 +353,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.ate().values.round(2)
-        array([1.05])
+        array([1.03])
         """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
@@ -388,7 +388,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.mte([0.25, 0.75]).values.round(2)
-        array([1.22, 0.9 ])
+        array([1.18, 0.87])
         """
         return estimands.marginal_effects(self._reader, resistance, where, at)
 
@@ -429,7 +429,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.statistic("sd").values.round(2)
-        array([1.13, 1.31])
+        array([1.14, 1.33])
         """
         target, curves = self._target(population, where, at), level_curves(self._estimator, d)
         return statistics.statistic(self._reader, target, curves, what, line)
@@ -473,7 +473,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.effect("poverty", line=0.0).values.round(2)
-        array([-0.26])
+        array([-0.25])
         """
         target = self._target(population, where, at)
         curves = effect_curves(self._estimator, d1, d0, per_unit)
@@ -502,7 +502,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.predict({"x1": [-1.0, 1.0]}).values.round(2)
-        array([0.81, 1.18])
+        array([0.73, 1.24])
         """
         curves = effect_curves(self._estimator, d1, d0, per_unit)
         return conditional.predict(self._reader, curves, frame)
@@ -657,7 +657,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.comparators().values.round(2)
-        array([1.05, 1.05, 1.73])
+        array([1.03, 1.05, 1.73])
         """
         companions = partial(self.model.companion, self._fit)
         return comparators.comparators(self.method, self._headline, companions)
@@ -702,7 +702,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.dependence(0.5).values.round(2)
-        array([0.2, 0.5])
+        array([0.2 , 0.49])
         """
         raise self._estimator.lacks("dependence", "method='copula'")
 
@@ -738,7 +738,7 @@ class Results:
         >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> round(res.test_overidentification().pvalue, 2)
-        0.98
+        0.97
         """
         raise self._estimator.lacks("test_overidentification", "method='copula' or '2sls'")
 
@@ -777,9 +777,9 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.sensitivity([0.1, 0.2], arms="worst").to_frame()["lower"].round(2).tolist()
-        [0.0]
+        [0.85, 0.68]
         >>> res.sensitivity([-0.2, 0.0, 0.2]).values.round(2)
-        array([1.01, 1.05, 1.11])
+        array([1.01, 1.03, 1.07])
         """
         raise self._estimator.lacks("sensitivity", "method='copula'")
 
@@ -813,7 +813,7 @@ class Results:
         >>> sim = cipy.simulate(effect=0.4)
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> round(res.breakdown(arms="worst"), 1)
-        0.0
+        0.1
         >>> round(res.breakdown(), 1)
         inf
         """
@@ -833,7 +833,7 @@ class Results:
         >>> sim = cipy.simulate(instrument_values=3, strength=2.0)
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.suggested_drift().values.round(2)
-        array([0.04])
+        array([0.05])
         """
         raise self._estimator.lacks("suggested_drift", "method='copula'")
 
@@ -1101,7 +1101,7 @@ class Results:
         >>> sim = cipy.simulate()
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> res.conf_int().loc["ATE"].round(1).tolist()
-        [0.7, 1.4]
+        [0.8, 1.3]
         """
         return self._headline.table(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 

@@ -101,7 +101,7 @@ class CopulaIV(Model[Results]):
     >>> sim = cipy.simulate()
     >>> model = cipy.CopulaIV.from_formula(sim.formula, sim.data, y_grid=30)
     >>> model.fit().ate().values.round(2)
-    array([1.04])
+    array([1.02])
     """
 
     method = "copula"

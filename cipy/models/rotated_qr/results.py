@@ -80,7 +80,7 @@ class RotatedResults(Results):
         >>> sim = cipy.simulate(strength=2.5, instrument_values=None)
         >>> res = cipy.fit(sim.formula, sim.data, method="rotated_qr")
         >>> res.coefficients(0.5, "x1").values.round(2)
-        array([0.47, 0.5 ])
+        array([0.47, 0.52])
         """
         sample, rows = coefficient_table(
             self._fit.sample(self._estimator.stored("process")),

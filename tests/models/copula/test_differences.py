@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import cipy
 from tests.models.test_misspecified import covers, draws, table
+from tests.support import unshipped
 
 FORMULA = "y ~ d | z + x + g"
 KINDS = {
@@ -115,6 +116,15 @@ def test_a_product_that_confounds_the_instrument_is_named(method):
     assert not cipy.fit("y ~ d | z + x + w + w:x", data, **options).warnings
 
 
+def test_shrunk_curves_do_not_hide_a_product_with_a_dummy():
+    rng, x, g, v, u = draws(3000)
+    z = 1 * (2 * g * x + rng.normal(size=len(x)) > 0)
+    d = 1 * (z + v > 0.5)
+    data = table(d + 2 * g * x + u, d, z, x).assign(g=g).rename(columns={"x": "my x"})
+    res = cipy.fit("y ~ d | z + `my x` + g", data, y_grid=12, reps=0)
+    assert "Add g:`my x` to" in " ".join(res.warnings)
+
+
 def test_a_jump_in_a_continuous_instrument_is_named():
     rng, x, _, v, u = draws(6000)
     z = rng.uniform(0, 10, len(x))
@@ -131,11 +141,13 @@ def test_quantile_effects_hold_along_a_strong_curved_covariate():
     covers(res.qte([0.25, 0.5, 0.75], at={"x": 1.7}), 1.0, 0.15)
 
 
-def test_a_separated_far_tail_is_no_news():
+@pytest.mark.parametrize("options", [{}, {"estimator": "paper"}])
+def test_a_separated_far_tail_is_no_news(options):
     _, x, z, v, u = draws(5000)
     d = KINDS["ordered"](1.2 * (z - 0.5) + v)
-    res = cipy.fit("y ~ d | z + x", table(d + 2 * x + u, d, z, x), reps=0)
-    assert res.diagnostics().set_index("check").loc["fits with separation", "value"] > 0
+    res = cipy.fit("y ~ d | z + x", table(d + 2 * x + u, d, z, x), reps=0, **options)
+    separated = res.diagnostics().set_index("check").loc["fits with separation", "value"]
+    assert (separated > 0) == bool(options)  # the default's ridge keeps every threshold regular
     assert not res.warnings
 
 
@@ -150,12 +162,27 @@ def test_a_model_that_forces_equal_effects_says_so_and_names_the_term(method):
     assert "d:g" not in str(free) + str(equal.ate())
 
 
+def test_that_remark_takes_an_absorbed_column_as_a_factor_and_no_level_as_a_column():
+    data = people("binary", 1000).eval("k = g + (x > 0)")
+    data["side"] = np.where(data["g"], "x", "other")
+    res = cipy.fit("y ~ d | z + x + side", data, method="2sls", absorb="k", reps=0)
+    assert "d:C(k)" in str(res.ate(by="k"))
+    assert str(res.ate(by="side")).count("This model") == 1
+
+
 def test_an_interaction_that_makes_a_covariate_an_instrument_is_reported():
     data = people("binary", 3000)
     turned = cipy.fit("y ~ d*g | z*g + x", data, method="2sls", reps=0).warnings
     assert "makes x an instrument" in turned[0] and "Hansen's J" in turned[1]
     for formula in (turned[0].split("write ")[1], "y ~ d*g + x | z*g + x"):
         assert not cipy.fit(formula, data, method="2sls", reps=0).warnings
+
+
+def test_the_error_of_a_mean_does_not_hang_on_a_threshold_with_one_light_row_beyond_it():
+    formula = "totassoc_p ~ libero_comune_allnord | bishopcity + population + ."
+    fits = (cipy.fit(formula, unshipped("gsz"), weights="population", y_grid=n) for n in (None, 30))
+    errors = [res.ate(population="treated").to_frame()["std_err"][0] for res in fits]
+    assert max(errors) < 2 * min(errors)
 
 
 def test_a_summary_has_one_first_stage_f():

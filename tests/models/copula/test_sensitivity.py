@@ -73,9 +73,9 @@ def test_the_breakdown_is_where_refits_change_their_verdict(monkeypatch):
 
 @pytest.mark.parametrize(("kind", "count"), [("binary", 2), ("continuous", 2), ("censored", 3)])
 def test_the_worst_case_is_the_range_of_refits_over_all_corners(kind, count):
-    data, options = drifting(2000, 5, 0.0, kind), {"y_grid": 12, "reps": 199}
+    data, options = drifting(2000, 5, 0.0, kind), {"y_grid": 8, "reps": 199}
     frame = cipy.fit(FORMULA, data, **options).sensitivity([0.0, 0.2], arms="worst").to_frame()
-    corners = product((-0.2, 0.2), repeat=count)
+    corners = product((-0.2, 0.0, 0.2), repeat=count)
     refits = pd.concat(
         cipy.fit(FORMULA, data, drift=c, **options).ate().to_frame() for c in corners
     )

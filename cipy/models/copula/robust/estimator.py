@@ -1,5 +1,6 @@
 """The robust estimator: the same model, with the dependence learned from the instrument alone."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,8 +12,10 @@ from cipy.design.design import Design
 from cipy.design.target import Target, mentions
 from cipy.errors import CipyError, listing
 from cipy.estimation.averages import Average, Index, averaged, constant, identity
-from cipy.estimation.checks import approach
+from cipy.estimation.checks import approach, separating_dummy_checks
+from cipy.estimation.estimator import Check
 from cipy.estimation.pilot import MOST_MODIFIERS
+from cipy.models.copula.checks import level_text
 from cipy.models.copula.discrete import Level
 from cipy.models.copula.drifts import Drift, row_drifts
 from cipy.models.copula.estimator import Arm, CopulaEstimator, CopulaSettings
@@ -148,6 +151,12 @@ class RobustEstimator(CopulaEstimator):
         names = [name for name, variation in parts.items() if len(variation.columns)]
         text = f"{', '.join(names)}: with the covariates, by slopes that are shrunk to zero"
         return [*super()._added_lines(), *([("Varies", text)] if names else [])]
+
+    def checks(self, parameters: Parameters) -> Iterator[Check]:
+        yield from super().checks(parameters)
+        if self.specification.ridge:  # it keeps the thresholds' own fits from showing separation
+            groups = {level_text(own): own.rows for own in self._penalised()}
+            yield from separating_dummy_checks(self.design, groups)
 
     def remarks(self, parameters: Parameters, target: Target) -> list[str]:
         """With many covariates, say which of a subgroup's have little room of their own."""

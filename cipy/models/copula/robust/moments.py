@@ -26,7 +26,7 @@ from cipy.numerics.newton import Status, shares_below
 #: The prior's precision on the line's slope, and on each threshold's distance from the line, as
 #: multiples of that on the line's level.
 SLOPE_PRECISION, DISTANCE_PRECISION = 10.0, 4.0
-#: The distance from the line goes through about one and a half waves over the middle 90% of the outcomes.
+#: The distance from the line makes about 1.5 waves over the middle 90% of the outcomes.
 FREQUENCY = 3.0
 #: Thresholds repeat one another: however many there are, they tell as much as about this many.
 _WORTH = 2.0

@@ -61,11 +61,16 @@ class DriftPath:
 
     def _solve(self, estimator: RobustEstimator) -> Parameters:
         drift = estimator.settings.drift
-        if not (isinstance(drift, tuple) and estimator.design.treatment.discrete):
+        if not isinstance(drift, tuple) or not estimator.levels:
             return estimator.solve_outcomes(self._start(drift))
-        # Each level has an equation of its own, whose solution owes nothing to the others' drifts.
-        solution = dict(self.fit.parameters)
-        for equation, own in zip(estimator.regressions[1:], drift, strict=True):
+        # Each equation's solution owes nothing to the drifts of the others.
+        count, solution = len(estimator.levels), dict(self.fit.parameters)
+        wanted: list[Drift] = list(drift[:count])
+        if doses := drift[count:]:  # they share the last equation
+            wanted.append((*doses[:1] * count, *doses))
+        if drift in wanted:
+            return estimator.solve_outcomes(self._start(drift))
+        for equation, own in zip(estimator.regressions[1:], wanted, strict=True):
             solved = self.at(own, draws=False).parameters.items()
             solution |= {k: v for k, v in solved if k.rpartition(".")[0] == equation.name}
         return solution

@@ -1,11 +1,14 @@
 """The range of an estimand over all drifts up to a size, which may differ between the levels.
 
-An estimand rises or falls steadily with each level's drift. So its ends lie at corners, where
-every drift is plus or minus the size, and moving one drift at a time shows which corners.
+Where each level has its own equation, an estimand rises or falls steadily with each level's drift.
+So its ends lie at corners, where every drift is plus or minus the size, and moving one drift at a
+time shows which corners. Doses share an equation, so their drifts interact, and a grid is searched.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.optimize import brentq
@@ -56,14 +59,25 @@ class WorstCase:
     def _value(self, drifts: Array) -> Array:
         return self.ask(self.path.at(tuple(drifts.tolist()), draws=False)).intervals.values
 
-    def at(self, size: float) -> Contents:
-        """The two ends of every row."""
-        with quiet():
+    def _extremes(self, size: float) -> list[tuple[Sequence[Array], Array]]:
+        """For each end: some drifts in units of the size, and the one that each row takes."""
+        if self.path.fit.design.treatment.discrete:
             rises = [self._value(size * unit) - self._value(-size * unit) for unit in self._units]
             corners, chosen = _corners(np.sign(np.nan_to_num(rises)).T)
-            ends = []
-            for side in (-1.0, 1.0):
-                drifts = [tuple((side * size * corner + 0.0).tolist()) for corner in corners]
+            return [([-corner for corner in corners], chosen), (corners, chosen)]
+        grid = np.array(list(product((-1.0, 0.0, 1.0), repeat=len(self._units))))
+        values = np.nan_to_num([self._value(size * point) for point in grid])
+        found = (
+            np.unique(own, return_inverse=True) for own in (values.argmin(0), values.argmax(0))
+        )
+        return [(list(grid[points]), chosen) for points, chosen in found]
+
+    def at(self, size: float) -> Contents:
+        """The two ends of every row."""
+        ends = []
+        with quiet():
+            for points, chosen in self._extremes(size):
+                drifts = [tuple((size * point + 0.0).tolist()) for point in points]
                 parts = [self.ask(self.path.at(own)) for own in drifts]
                 ends.append(Picked([part.intervals for part in parts], chosen))
                 self._used += drifts
@@ -75,7 +89,7 @@ class WorstCase:
         parts = {size: self.at(size) for size in np.unique(sizes).tolist()}
         notes += self.path.troubles(dict.fromkeys(self._used))
         if not self.path.fit.design.treatment.discrete:
-            notes += ("The drift may differ between doses below and above the median.",)
+            notes += ("The doses below the median have one drift, and those above it another.",)
         labels = replace(
             labels,
             title=f"{labels.title}, under the worst drifts",
