@@ -135,4 +135,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers can unpickle a cached function only from a module that they can import.
+    import comparators_coverage
+
+    comparators_coverage.main()

@@ -86,4 +86,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers can unpickle a cached function only from a module that they can import.
+    import do_nothing
+
+    do_nothing.main()

@@ -37,12 +37,6 @@ def _leniency(data: pd.DataFrame) -> pd.DataFrame:
     return data.assign(leniency=others)
 
 
-def _electrification(data: pd.DataFrame) -> pd.DataFrame:
-    baseline = [name for name in data if name.endswith("0")]
-    changes = ["d_prop_emp_f", "d_prop_waterclose", "d_prop_flush"]
-    return data[["eskom", "mean_grad_new", *baseline, *changes]]
-
-
 def _retirement(data: pd.DataFrame) -> pd.DataFrame:
     near = data[data["elig_year"].abs() <= 10]
     return near.assign(above=1 * (near["elig_year"] > 0), right=near["elig_year"].clip(lower=0))
@@ -111,7 +105,7 @@ STUDIES = {
         "Dinkelman 2011",
         "d_prop_emp_f ~ eskom | mean_grad_new + .",
         {"absorb": "dccode0", "cluster": "placecode0"},
-        _electrification,
+        _without("d_prop_emp_m"),
     ),
     "eminent": Study(
         "Belloni et al. 2012", "y ~ . + [d ~ z0 + z1]", {"treatment_type": "continuous"}

@@ -23,6 +23,7 @@ from cipy.estimation.stand_ins import ABSORBED_DUMMIES
 from cipy.formula.syntax import read_roles, spell
 from cipy.numerics.linear import Basis, cross_product, net_of, normal_scores
 
+#: The constants of the formula above.
 _CHANCE_MULTIPLE, _NEW_SHARE, _TOO_SMALL = 3.0, 0.25, 2e-4
 #: Pilot regressions use at most this many rows.
 _ROWS = 60_000
@@ -53,9 +54,9 @@ def standardised(values: Array, weights: Array) -> tuple[Array, float]:
     """Values with a mean of zero and a variance of one, and their standard deviation."""
     centred = values - weights @ values / weights.sum()
     spread = float(np.sqrt(weights @ centred**2 / weights.sum()))
-    return (
-        (centred / spread, spread) if spread > 1e-9 * np.abs(values).max() else (0 * centred, 0.0)
-    )
+    if spread <= 1e-9 * np.abs(values).max():
+        return np.zeros(len(values)), 0.0
+    return centred / spread, spread
 
 
 class Evidence:
@@ -113,10 +114,8 @@ class Pilot:
         self.rows = pilot_rows(design, most)
         self.design = design if len(self.rows) == design.nobs else design.subset(self.rows)
         self.weights = self.design.weights
-        #: The normal scores of the outcome and of the treatment.
-        self.y, self.d = (
-            normal_scores(own, self.weights) for own in (self.design.y, self.design.d)
-        )
+        self.y = normal_scores(self.design.y, self.weights)  #: the outcome's normal scores
+        self.d = normal_scores(self.design.d, self.weights)  #: the treatment's
 
     def coefficients(self, matrix: Array, response: Array) -> Array:
         """Those of a least-squares regression on a matrix that starts with the constant."""
@@ -146,10 +145,8 @@ class Pilot:
         design, maps = self.design, {}
         for name, columns in _columns_by_covariate(design).items():
             matrix, raw = design.x[:, np.r_[0, columns]], design.frame.get(name)
-            transform, label = (
-                Basis(matrix, self.weights).transform[1:, 1:],
-                design.x_terms[columns[0]],
-            )
+            transform = Basis(matrix, self.weights).transform[1:, 1:]
+            label = design.x_terms[columns[0]]
             if raw is not None and raw.dtype == np.float64:
                 unit = standardised(raw.to_numpy(), self.weights)[0]
                 loads = (self.weights * unit) @ (matrix[:, 1:] @ transform) / self.weights.sum()

@@ -26,8 +26,9 @@ INDEX_SPREAD = 0.1
 STRENGTH_SPREAD = 0.25
 #: Between these shares of the instrument's variation, the curve that would take it fades out.
 _FADE = 0.6, 0.8
-#: A mass point holds this share of the rows, and this many times as many as any value near it.
-_MASS_SHARE, _MASS_RATIO = 0.05, 50.0
+#: A mass point holds this share and this number of the rows, and this many times as many rows as
+#: any value near it.
+_MASS_SHARE, _MASS_ROWS, _MASS_RATIO = 0.05, 10, 50
 #: An equation with no ridge needs this many rows before it takes any curve.
 ROWS_FOR_FREE_CURVES = 90
 
@@ -62,10 +63,6 @@ def curve_variances(
         if (variance := least + evidence.variance(block)) > 0.0 and evidence.lacks(block):
             found.append((curve, variance))
     return found
-
-
-def _diagonal_root(variances: Sequence[float], widths: Sequence[int]) -> Array:
-    return np.diag(np.sqrt(np.repeat(np.array(variances, dtype=float), np.array(widths, int))))
 
 
 def _net_curves(pilot: Pilot, added: AddedTerms) -> Array:
@@ -111,7 +108,7 @@ def mass_points(values: Array, weights: Array) -> Array:
     for k in np.flatnonzero(np.bincount(codes, weights) >= _MASS_SHARE * weights.sum()):
         near = np.abs(distinct - distinct[k]) <= hair(distinct, rows[k])
         near[k] = False
-        if rows[k] >= _MASS_RATIO * rows[near].max(initial=0.2):
+        if rows[k] >= max(_MASS_ROWS, _MASS_RATIO * rows[near].max(initial=0)):
             found.append(k)
     return distinct[found]
 
@@ -125,11 +122,11 @@ def numeric_instruments(design: Design) -> dict[str, Array]:
     }
 
 
-def _with_instrument_curves(pilot: Pilot, added: AddedTerms, known: Array) -> AddedTerms:
+def _with_instrument_curves(pilot: Pilot, added: AddedTerms) -> AddedTerms:
     weights, curves, roots = pilot.weights, [], [np.zeros((0, 0))]
     if not (instruments := numeric_instruments(pilot.design)):
         return added
-    evidence = Evidence(known, [pilot.d], weights)
+    evidence = Evidence(pilot.design.exogenous(), [pilot.d], weights)
     for name, values in instruments.items():
         knots, masses = spline_knots(values, weights), mass_points(values, weights)
         shape, dummies = curve_shape(knots), 1.0 * (values == masses[:, None])
@@ -165,8 +162,9 @@ class TermPriors:
         self.pilot = pilot = Pilot(design)
         selected = pilot.d if selected is None else selected[pilot.rows]
         found = curve_variances(pilot, [pilot.y, pilot.d, pilot.shift], selected, spread)
-        curves, variances = [curve for curve, _ in found], [variance for _, variance in found]
-        root = _diagonal_root(variances, [curve.shape.shape[1] for curve in curves])
+        curves = [curve for curve, _ in found]
+        variances = [variance for curve, variance in found for _ in curve.shape.T]
+        root = np.diag(np.sqrt(variances))
         #: The curves in the covariates alone; and how far the instrument varies apart from them.
         self.curves, self.overlap = AddedTerms(curves, curve_root=root), 1.0
         if curves:
@@ -174,8 +172,7 @@ class TermPriors:
 
     def with_instrument(self) -> AddedTerms:
         """The curves in the covariates and in the instrument."""
-        added = _with_instrument_curves(self.pilot, self.curves, self.pilot.design.exogenous())
-        return _with_effect(self.pilot, added)
+        return _with_effect(self.pilot, _with_instrument_curves(self.pilot, self.curves))
 
     def strength_variances(self, added: AddedTerms) -> Array:
         """For each block of modifiers, the evidence that the instrument's strength varies along

@@ -81,6 +81,18 @@ def test_files_from_the_first_release_answer_every_query_as_they_did(name, tmp_p
         check_queries(own, expected["queries"])
 
 
+SEARCHED = json.loads(gzip.decompress((FIXTURES / "format2" / "expected.json.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", SEARCHED)
+def test_files_in_format_2_keep_their_curves_steps_priors_and_draws(name, tmp_path):
+    """Their outcomes curve and their instrument has steps, so each has terms from the search."""
+    cipy.load(FIXTURES / "format2" / name).save(tmp_path / "again.cipy")
+    res = cipy.load(tmp_path / "again.cipy")
+    assert str(res.summary()) == SEARCHED[name]["summary"]
+    check_queries(res, SEARCHED[name]["queries"])
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_option_has_a_value_for_files_that_lack_it(method):
     options = [field.name for field in dataclasses.fields(model_class(method))[1:]]

@@ -34,11 +34,8 @@ class Coding:
         self.design, self.saturate, values = design, saturate, design.instrument_values
         self._options: dict[str, Any] = {"expand": expand, "invariant_at": invariant_at}
         self.added, self._latest = added, list[tuple[Design, Design]]()
-        self.base, self.names = (
-            added.with_instrument_curves(design).instrument_terms.base,
-            list[str](),
-        )
-        self._as_added = self.base
+        self.base = self._as_added = added.with_instrument_curves(design).instrument_terms.base
+        self.names: list[str] = []
         #: The two instrument values, by number, at which alone invariance is assumed.
         self.pair = None if invariant_at is None else self._read_pair(invariant_at)
         if values is not None and len(values.first) > 2 and (saturate or expand or self.pair):

@@ -149,7 +149,7 @@ class RobustEstimator(CopulaEstimator):
         if specification.doses is not None:
             parts["the dose's effect"] = specification.doses.response
         names = [name for name, variation in parts.items() if len(variation.columns)]
-        text = f"{', '.join(names)}: with the covariates, by slopes that are shrunk to zero"
+        text = f"{', '.join(names)} (with the covariates, by shrunk slopes)"
         return [*super()._added_lines(), *([("Varies", text)] if names else [])]
 
     def checks(self, parameters: Parameters) -> Iterator[Check]:
@@ -161,8 +161,9 @@ class RobustEstimator(CopulaEstimator):
     def remarks(self, parameters: Parameters, target: Target) -> list[str]:
         """With many covariates, say which of a subgroup's have little room of their own."""
         design, variation = self.design, self.specification.dependence
-        own = (np.count_nonzero(variation.root, axis=0) <= MOST_MODIFIERS) @ (variation.root != 0).T
-        free = " ".join(design.x_terms[j] for j in variation.columns[own])
+        loaded = variation.root != 0.0
+        narrow = loaded.sum(axis=0) <= MOST_MODIFIERS  # not the direction of the covariates' index
+        free = " ".join(design.x_terms[j] for j in variation.columns[loaded[:, narrow].any(axis=1)])
         held = [name for name in target.named_columns() if not mentions(free, name)]
         remarks = super().remarks(parameters, target)
         if held and len(variation.columns) > MOST_MODIFIERS:

@@ -218,6 +218,13 @@ class InstrumentedOutcome(CellRegression):
         }
 
     def linearise(self, parameters: Parameters, loads: Sequence[Load]) -> Linear:
+        """Steps 4 and 5 of docs/methods/copula_equations.md, to first order.
+
+        A row's errors move each threshold's moments. Those move the index's coefficients by the
+        inverse Jacobian, and the dependence by its score: directly, and through the line that all
+        thresholds share. The first stage moves the errors through the ranks. Each prior adds
+        pseudo-observations, which enter the same moments and scores.
+        """
         totals = self.totals(self.design.weights)
         shares = shares_below(self.values[self.rows], self.thresholds, totals)
         inside = np.flatnonzero((shares > 0.0) & (shares < 1.0))

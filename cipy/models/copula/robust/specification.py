@@ -43,9 +43,8 @@ def _dependence_variances(pilot: Pilot, added: AddedTerms) -> Array:
     for rows in [design.d == dose for dose in np.unique(design.d[~pooled])] + [pooled]:
         own = known[rows]
         if rows is pooled:
-            own = np.hstack(
-                [own, design.d[rows, None] * np.hstack([design.x[:, :1], *blocks])[rows]]
-            )
+            modifiers = np.hstack([design.x[:, :1], *blocks])[rows]
+            own = np.hstack([own, design.d[rows, None] * modifiers])
         if len(own) > 2 * own.shape[1]:
             evidence = Evidence(own, [pilot.y[rows]], pilot.weights[rows])
             found = [evidence.variance(shift[rows, None] * block[rows]) for block in blocks]
@@ -69,9 +68,7 @@ class Specification(NamedTuple):
     knots: Array  #: of the first stage
     doses: DoseTerms | None
     dependence: Variation
-    ridge: (
-        float  #: on the outcome equations' orthonormal slopes, beside the slight one of every fit
-    )
+    ridge: float  #: on the outcome equations' orthonormal slopes
 
     @classmethod
     def choose(
@@ -85,9 +82,8 @@ class Specification(NamedTuple):
         pilot, added = priors.pilot, priors.with_instrument() if instrument else priors.curves
         varying = priors.strength_variances(added) if instrument else np.zeros(len(pilot.modifiers))
         if strength:
-            added = replace(
-                added, strength=pilot.variation(STRENGTH_SPREAD, varying, priors.overlap)
-            )
+            slopes_of_effect = pilot.variation(STRENGTH_SPREAD, varying, priors.overlap)
+            added = replace(added, strength=slopes_of_effect)
         if dependence:
             # Where the instrument is stronger it also counts for more in a common dependence.
             variances = _dependence_variances(pilot, added) + np.minimum(varying, 1.0) / 4.0
@@ -97,9 +93,8 @@ class Specification(NamedTuple):
         if not design.treatment.discrete:
             doses = DoseTerms.choose(pilot, added, pooled_rows(pilot.design))
             doses = replace(doses, dependence_spread=slopes * doses.dependence_spread)
-        return cls(
-            added, first_stage_knots(design, width), doses, variation, _slope_ridge(pilot, added)
-        )
+        knots = first_stage_knots(design, width)
+        return cls(added, knots, doses, variation, _slope_ridge(pilot, added))
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which ``restore`` makes the same specification."""
@@ -111,7 +106,7 @@ class Specification(NamedTuple):
     def restore(cls, stored: dict[str, Any]) -> "Specification":
         """The inverse of ``stored``."""
         doses = None if stored["doses"] is None else restore_dose_terms(stored)
+        # Format 2 has neither a varying dependence nor this ridge.
         dependence = Variation(**stored["dependence"]) if "dependence" in stored else NO_VARIATION
-        return cls(
-            restore_terms(stored), stored["knots"], doses, dependence, stored.get("ridge", 0.0)
-        )
+        ridge = stored.get("ridge", 0.0)
+        return cls(restore_terms(stored), stored["knots"], doses, dependence, ridge)
