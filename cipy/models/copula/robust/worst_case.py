@@ -26,7 +26,7 @@ SIZES = np.arange(6) / 10
 
 class _RangeIntervals(SetIntervals):
     remark = (
-        "lower and upper are the least and the greatest estimate over all drifts up to each size. "
+        "The bounds are the least and the greatest estimate over all drifts up to each size. "
         "The interval joins the outer limits of their own intervals."
     )
 
