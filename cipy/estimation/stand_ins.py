@@ -92,6 +92,12 @@ def with_stand_ins(design: Design, *, exogenous: bool = False) -> Design:
     )
 
 
+def has_group_means(design: Design) -> bool:
+    """Whether group means of the instrument's terms stand in for some fixed effects. A term in the
+    instrument that has no such mean would then bring back its variation between groups."""
+    return _MEANS in design.x_terms
+
+
 def remedy(design: Design) -> str:
     """How the effects enter a fit, and what that assumes."""
     terms = set(design.x_terms[len(design.x_terms) - design.stand_ins :])

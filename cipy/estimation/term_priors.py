@@ -14,6 +14,7 @@ from cipy._typing import Array
 from cipy.design.design import Design, hair
 from cipy.estimation.added_terms import AddedTerms, Curve, InstrumentCurve
 from cipy.estimation.pilot import Evidence, Pilot, orthonormal, standardised
+from cipy.estimation.stand_ins import has_group_means
 from cipy.numerics.linear import Basis, cross_product, net_of
 from cipy.numerics.shrinkage import ShrunkBasis
 from cipy.numerics.splines import curve_shape, spline_knots, spline_matrix
@@ -124,7 +125,7 @@ def numeric_instruments(design: Design) -> dict[str, Array]:
 
 def _with_instrument_curves(pilot: Pilot, added: AddedTerms) -> AddedTerms:
     weights, curves, roots = pilot.weights, [], [np.zeros((0, 0))]
-    if not (instruments := numeric_instruments(pilot.design)):
+    if has_group_means(pilot.design) or not (instruments := numeric_instruments(pilot.design)):
         return added
     evidence = Evidence(pilot.design.exogenous(), [pilot.d], weights)
     for name, values in instruments.items():

@@ -125,6 +125,17 @@ def test_shrunk_curves_do_not_hide_a_product_with_a_dummy():
     assert "Add g:`my x` to" in " ".join(res.warnings)
 
 
+def test_no_added_term_brings_back_the_instruments_variation_between_absorbed_groups():
+    rng, x, _, v, u = draws(8000)
+    group = np.arange(len(x)) // 4
+    level = rng.normal(size=2000)[group]
+    z = level + 0.5 * rng.normal(size=len(x))
+    d = z + 0.6 * level**2 + v
+    data = table(d + level**2 + u, d, z, x).assign(group=group)
+    res = cipy.fit("y ~ d | z + x", data, absorb="group", cluster="group", y_grid=30, reps=199)
+    covers(res.ate(), 1.0, 0.1)
+
+
 def test_a_jump_in_a_continuous_instrument_is_named():
     rng, x, _, v, u = draws(6000)
     z = rng.uniform(0, 10, len(x))

@@ -10,6 +10,7 @@ from cipy.design.design import Design
 from cipy.estimation.added_terms import NO_VARIATION, AddedTerms, Variation
 from cipy.estimation.format2_terms import restore_terms
 from cipy.estimation.pilot import Evidence, Pilot, orthonormal, standardised
+from cipy.estimation.stand_ins import has_group_means
 from cipy.estimation.term_priors import STRENGTH_SPREAD, TermPriors
 from cipy.models.copula.robust.dose_terms import DoseTerms, restore_dose_terms
 from cipy.models.copula.robust.first_stage import first_stage_knots
@@ -81,7 +82,7 @@ class Specification(NamedTuple):
         priors, variation = TermPriors(design), NO_VARIATION
         pilot, added = priors.pilot, priors.with_instrument() if instrument else priors.curves
         varying = priors.strength_variances(added) if instrument else np.zeros(len(pilot.modifiers))
-        if strength:
+        if strength and not has_group_means(design):
             slopes_of_effect = pilot.variation(STRENGTH_SPREAD, varying, priors.overlap)
             added = replace(added, strength=slopes_of_effect)
         if dependence:
