@@ -130,7 +130,7 @@ def test_no_added_term_brings_back_the_instruments_variation_between_absorbed_gr
     group = np.arange(len(x)) // 4
     level = rng.normal(size=2000)[group]
     z = level + 0.5 * rng.normal(size=len(x))
-    d = z + 0.6 * level**2 + v
+    d = z + 0.6 * level**2 + 3 * x + v
     data = table(d + level**2 + u, d, z, x).assign(group=group)
     res = cipy.fit("y ~ d | z + x", data, absorb="group", cluster="group", y_grid=30, reps=199)
     covers(res.ate(), 1.0, 0.1)
