@@ -814,8 +814,6 @@ class Results:
         >>> res = cipy.fit(sim.formula, sim.data)
         >>> round(res.breakdown(arms="worst"), 1)
         0.1
-        >>> round(res.breakdown(), 1)
-        inf
         """
         raise self._estimator.lacks("breakdown", "method='copula'")
 

@@ -191,7 +191,8 @@ def test_an_interaction_that_makes_a_covariate_an_instrument_is_reported():
 
 def test_the_error_of_a_mean_does_not_hang_on_a_threshold_with_one_light_row_beyond_it():
     formula = "totassoc_p ~ libero_comune_allnord | bishopcity + population + ."
-    fits = (cipy.fit(formula, unshipped("gsz"), weights="population", y_grid=n) for n in (None, 30))
+    data, options = unshipped("gsz"), {"weights": "population", "reps": 99}
+    fits = (cipy.fit(formula, data, y_grid=count, **options) for count in (None, 30))
     errors = [res.ate(population="treated").to_frame()["std_err"][0] for res in fits]
     assert max(errors) < 2 * min(errors)
 

@@ -18,13 +18,14 @@ FORMULA, QUANTILES = "y ~ d | z + x", [0.1, 0.5, 0.9]
 @pytest.mark.parametrize("kind", ["binary", "ordered", "continuous", "censored"])
 def test_the_true_drift_recovers_the_effects_and_invariance_does_not(kind):
     data = drifting(30_000, 0, 0.3, kind)
-    right, wrong = (cipy.fit(FORMULA, data, drift=own, y_grid=30) for own in (0.3, 0.0))
+    right, wrong = (cipy.fit(FORMULA, data, drift=own, y_grid=30, reps=299) for own in (0.3, 0.0))
     assert (np.abs(right.params - 1.0) < 3.5 * right.bse).all()
     assert (np.abs(wrong.params - 1.0) > 3.5 * wrong.bse).any()
     assert np.abs(wrong.qte(QUANTILES).values - 1.0).max() > 0.2
     if kind == "binary":
+        points = right.bootstrap(reps=0)
         for population in ("treated", "untreated", "compliers"):
-            assert_allclose(right.qte(QUANTILES, population=population).values, 1.0, atol=0.2)
+            assert_allclose(points.qte(QUANTILES, population=population).values, 1.0, atol=0.2)
 
 
 @pytest.mark.parametrize("kind", ["binary", "continuous"])
